@@ -1,0 +1,100 @@
+"""What a network offers the slot loop: an observation to schedule by, and the truth to record."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from aoi_core.arrays import Ints
+
+if TYPE_CHECKING:
+    from aoi_core.network import Network
+
+
+class Heard(IntEnum):
+    """What the base station can tell of one granted transmission."""
+
+    NOTHING = 0
+    NEW = 1
+    REPEAT = 2
+
+
+class Fate(IntEnum):
+    """What became of one packet on one link."""
+
+    OK = 0
+    CHANNEL = 1  # erased by the experiment's `network` model
+    RADIO = 2  # sent as samples, and not decoded
+    LATE = 3  # missed its slot's deadline
+    NODE_DOWN = 4  # an agent on its way did not answer
+    FAULT = 5  # the radio overflowed, underran, held stale samples or was unplugged
+    NOT_SENT = 6  # downlink only: the uplink lost it first
+
+
+ACK = np.dtype([("source", np.int64), ("forwarded", np.int64), ("timestamp", np.int64)])
+"""The destination's timestamp τD, and the slot in which the packet that set it was forwarded."""
+
+
+class Observation(NamedTuple):
+    """All that the base station saw in one slot."""
+
+    heard: Ints  # (K,) a `Heard` for each grant
+    acks: np.ndarray  # ACK records; the first `ack_count[0]` arrived in this slot, in any order
+    ack_count: Ints  # (1,)
+
+    @classmethod
+    def blank(cls, network: Network) -> Observation:
+        return cls(
+            np.zeros(network.channels, np.int64),
+            np.zeros(network.most_in_flight, ACK),
+            np.zeros(1, np.int64),
+        )
+
+
+class Truth(NamedTuple):
+    """What really happened. Only the recorder and oracle policies see it.
+
+    The timestamps are those at the start of the slot about to be played; the fates are those
+    of the slot just played.
+    """
+
+    source_timestamp: Ints  # (N,) τS(t)
+    destination_timestamp: Ints  # (N,) τD(t)
+    inbound_timestamp: Ints  # (N,) τD once all that is in the delay line lands: τD(t+θ)
+    uplink: Ints  # (K,) a `Fate` for each grant
+    downlink: Ints  # (K,) likewise; known in the slot of forwarding, before the delay
+
+    @classmethod
+    def initial(cls, network: Network) -> Truth:
+        """The state at the start of slot 1."""
+        sources, channels = len(network.sources), network.channels
+        return cls(
+            np.ones(sources, np.int64),
+            np.zeros(sources, np.int64),
+            np.zeros(sources, np.int64),
+            np.zeros(channels, np.int64),
+            np.zeros(channels, np.int64),
+        )
+
+
+class Backend(Protocol):
+    """The network of one run. It rewrites the arrays of `observation` and `truth` in place."""
+
+    observation: Observation
+    truth: Truth
+
+    def exchange(self, slot: int, grants: Ints) -> None:
+        """Play `slot` (1, 2, …), in which source `grants[k]` transmits on channel k."""
+
+    def details(self) -> dict[str, Any]:
+        """JSON-ready facts about the run so far, such as outages and slot timing."""
+
+
+class Testbed(Protocol):
+    """Whatever outlives a run (processes, sockets, leases), and hands out a backend for each."""
+
+    def open(self, scenario: Any, run: int) -> AbstractContextManager[Backend]:
+        """Start run number `run` (from 0) of `scenario`, an `aoi_core.scenario.Scenario`."""

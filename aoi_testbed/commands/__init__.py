@@ -1,0 +1,1 @@
+"""One module per subcommand: `name.py` holds a function `command`, found by `cli`."""

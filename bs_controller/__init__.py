@@ -1,0 +1,1 @@
+"""The base station: estimator, policies, bounds and the slot loop."""

@@ -1,0 +1,1 @@
+"""GNU Radio modems, the virtual channel and the radio front ends."""

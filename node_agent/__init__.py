@@ -1,0 +1,1 @@
+"""The daemon that plays source, base radio and destination."""

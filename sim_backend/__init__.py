@@ -1,0 +1,1 @@
+"""The simulated network, and the compiled loop that fuses it with a policy."""
