@@ -1,0 +1,78 @@
+"""The radio front end: what stands between a modem's samples and the air.
+
+The virtual channel and the Pluto driver both implement it. Nothing here needs GNU Radio.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_core.errors import RunError
+
+Samples = NDArray[np.complex64]
+"""Complex baseband. Full scale is ±1 on I and on Q, in both directions."""
+
+Side = Literal["base", "node"]
+"""The base radio receives the uplink and transmits the downlink. A node does the reverse."""
+
+
+class RadioError(RunError):
+    """The radio, or the flowgraph behind it, has failed. The message gives the cause."""
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """What a modem asks of a front end. It is the same in both directions, for a whole run.
+
+    The modem keeps its own signal away from 0 Hz, so a front end tunes straight to the link's
+    frequency and shifts nothing.
+    """
+
+    sample_rate: int  # samples per second
+    bandwidth: int  # Hz, centred on the carrier, that must pass unharmed
+    burst_samples: int  # no call of `transmit` is longer
+
+
+class Faults(NamedTuple):
+    """How often the radio itself lost samples since it was opened. Counts never fall."""
+
+    overflows: int = 0  # received samples dropped because the host was slow
+    underruns: int = 0  # bursts that did not go out whole
+    stale: int = 0  # received buffers thrown away because they dated from before a pause
+
+
+class FrontEnd(Protocol):
+    """One open radio, with one transmit and one receive frequency.
+
+    One thread may call `receive` while another calls `transmit` and `faults`.
+    """
+
+    def transmit(self, samples: Samples) -> None:
+        """Send one burst as soon as possible, and silence after it. Returns once it is queued.
+
+        Raises RadioError if the radio is gone.
+        """
+
+    def receive(self) -> Samples:
+        """Wait for the next received samples: any number, following on from the last call.
+
+        The array is the caller's to keep. A break in the stream is counted in `faults`.
+        Raises RadioError within a few seconds if the radio is gone.
+        """
+
+    def faults(self) -> Faults:
+        """The counts so far. Cheap: a link asks in every slot."""
+
+    def close(self) -> None:
+        """Silence the transmitter and release the radio. Safe to call twice, and after an error."""
+
+
+class Radio(Protocol):
+    """A radio that an agent owns. It is opened for each run, and again after a RadioError."""
+
+    def open(self, side: Side, waveform: Waveform) -> FrontEnd:
+        """Tune and start. Raises InputError for a setting out of range, else RadioError."""
