@@ -12,6 +12,7 @@ from aoi_core.arrays import Ints
 
 if TYPE_CHECKING:
     from aoi_core.network import Network
+    from aoi_core.scenario import Scenario
 
 
 class Heard(IntEnum):
@@ -96,5 +97,5 @@ class Backend(Protocol):
 class Testbed(Protocol):
     """Whatever outlives a run (processes, sockets, leases), and hands out a backend for each."""
 
-    def open(self, scenario: Any, run: int) -> AbstractContextManager[Backend]:
-        """Start run number `run` (from 0) of `scenario`, an `aoi_core.scenario.Scenario`."""
+    def open(self, scenario: Scenario, run: int) -> AbstractContextManager[Backend]:
+        """Start run number `run` (from 0) of `scenario`."""

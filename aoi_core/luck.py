@@ -1,0 +1,176 @@
+"""Everything that chance decides in one run: periods, erasures and delays.
+
+The simulation and the agents both ask these functions, which is why their traces agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Floats, Ints, Keys
+from aoi_core.channels import Channel, GilbertElliott, Memoryless, Replay
+from aoi_core.jit import kernel, rare_kernel
+from aoi_core.laws import Bernoulli, Law, Uniform
+from aoi_core.network import Network
+from aoi_core.streams import Purpose, stream_keys, uniform
+
+_FIXED, _UNIFORM, _GEOMETRIC, _TABLE = range(4)
+_DRAW = np.dtype(
+    [("key", "u8"), ("kind", "i8"), ("start", "i8"), ("count", "i8"), ("scale", "f8")], align=True
+)
+
+_MEMORYLESS, _BURSTY, _REPLAY = range(3)
+_LINK = np.dtype(
+    [
+        ("key", "u8"),
+        ("kind", "i8"),
+        ("good", "f8"),  # the reliability, in the good state if there are two
+        ("bad", "f8"),
+        ("to_bad", "f8"),
+        ("to_good", "f8"),
+        ("state_key", "u8"),
+        ("slot", "i8"),  # the slot that `is_good` belongs to
+        ("is_good", "i8"),
+        ("start", "i8"),  # a replay's place in `Erasures.outcomes`
+        ("count", "i8"),
+        ("shift", "i8"),
+    ],
+    align=True,
+)
+
+
+class Sampler(NamedTuple):
+    """Draws from each source's law, by inverting its distribution function."""
+
+    laws: np.ndarray  # (N,) of _DRAW
+    cumulative: Floats  # the tabulated laws, end to end
+    values: Ints
+
+
+class Erasures(NamedTuple):
+    """One kind of link of every source."""
+
+    links: np.ndarray  # (N,) of _LINK
+    outcomes: np.ndarray  # the recordings, end to end
+
+
+class Luck(NamedTuple):
+    period: Sampler  # draw(period, source, n): slots from packet n (1, 2, …) to the next
+    uplink: Erasures  # all the others are asked with the slot of the transmission
+    downlink: Erasures
+    delay: Sampler
+    feedback: Erasures  # passes nothing for a source without feedback
+    feedback_delay: Sampler
+
+    @classmethod
+    def of(cls, network: Network, seed: int, run: int) -> Luck:
+        sources = network.sources
+
+        def keys(purpose: Purpose) -> Keys:
+            return stream_keys(seed, run, purpose, len(sources))
+
+        def erasures(channels: list[Channel], loss: Purpose, state: Purpose) -> Erasures:
+            # Run 0 plays recordings from their start. Other runs shift all links alike, which
+            # keeps the losses that were recorded together.
+            shift = uniform(keys(Purpose.REPLAY)[0], 0) if run else 0.0
+            return _erasures(channels, keys(loss), keys(state), shift)
+
+        feedback: list[Channel] = [
+            Memoryless(s.feedback_reliability if s.feedback_delay else 0.0) for s in sources
+        ]
+        feedback_delays = [s.feedback_delay or Uniform(0, 0) for s in sources]
+        return cls(
+            _sampler([s.generation for s in sources], keys(Purpose.GENERATION)),
+            erasures([s.uplink for s in sources], Purpose.UPLINK, Purpose.UPLINK_STATE),
+            erasures([s.downlink for s in sources], Purpose.DOWNLINK, Purpose.DOWNLINK_STATE),
+            _sampler([s.delay for s in sources], keys(Purpose.DELAY)),
+            erasures(feedback, Purpose.FEEDBACK, Purpose.FEEDBACK),
+            _sampler(feedback_delays, keys(Purpose.FEEDBACK_DELAY)),
+        )
+
+
+@kernel
+def draw(sampler: Sampler, source: int, counter: int) -> int:
+    law = sampler.laws[source]
+    if law.kind == _FIXED:
+        return law.start
+    chance = uniform(law.key, counter)
+    if law.kind == _UNIFORM:
+        return law.start + int(chance * law.scale)
+    if law.kind == _GEOMETRIC:
+        return 1 + int(math.log(1.0 - chance) * law.scale)
+    low, high = law.start, law.start + law.count - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if chance < sampler.cumulative[middle]:
+            high = middle
+        else:
+            low = middle + 1
+    return sampler.values[low]
+
+
+@kernel
+def passes(erasures: Erasures, source: int, slot: int) -> bool:
+    """Whether the link lets a packet through in `slot`. Ask about each link in slot order."""
+    link = erasures.links[source]
+    if link.kind == _MEMORYLESS:
+        return uniform(link.key, slot) < link.good
+    if link.kind == _REPLAY:
+        return erasures.outcomes[link.start + (link.shift + slot - 1) % link.count] == ord("1")
+    return uniform(link.key, slot) < _reliability_in(link, slot)
+
+
+@rare_kernel
+def _reliability_in(link: np.record, slot: int) -> float:
+    """Walk a Gilbert-Elliott chain, which starts in its steady state, up to `slot`."""
+    for now in range(link["slot"] + 1, slot + 1):
+        chance = uniform(link["state_key"], now)
+        if now == 1:
+            link["is_good"] = chance < link["to_good"] / (link["to_good"] + link["to_bad"])
+        elif link["is_good"]:
+            link["is_good"] = chance >= link["to_bad"]
+        else:
+            link["is_good"] = chance < link["to_good"]
+        link["slot"] = now
+    return link["good"] if link["is_good"] else link["bad"]
+
+
+def _sampler(laws: Sequence[Law], keys: Keys) -> Sampler:
+    cumulative: list[float] = []
+    values: list[int] = []
+    rows = {}
+    for law in dict.fromkeys(laws):
+        if isinstance(law, Bernoulli):
+            rows[law] = (0, _GEOMETRIC, 0, 0, 1 / math.log1p(-law.rate))
+        elif isinstance(law, Uniform):
+            count = law.high - law.low + 1
+            rows[law] = (0, _FIXED if count == 1 else _UNIFORM, law.low, count, count)
+        else:
+            rows[law] = (0, _TABLE, len(values), len(law.values), 0)
+            cumulative.extend(np.cumsum(law.probabilities))
+            values.extend(law.values)
+    table = np.array([rows[law] for law in laws], _DRAW)
+    table["key"] = keys
+    return Sampler(table, np.array(cumulative, np.float64), np.array(values, np.int64))
+
+
+def _erasures(channels: list[Channel], keys: Keys, state_keys: Keys, shift: float) -> Erasures:
+    outcomes = bytearray()
+    rows: dict[Channel, tuple[float, ...]] = {}
+    for channel in dict.fromkeys(channels):
+        if isinstance(channel, GilbertElliott):
+            chain = (channel.good, channel.bad, channel.to_bad, channel.to_good)
+            rows[channel] = (0, _BURSTY, *chain, 0, 0, 0, 0, 0, 0)
+        elif isinstance(channel, Replay):
+            count = len(channel.outcomes)
+            rows[channel] = (0, _REPLAY, *(0,) * 7, len(outcomes), count, int(shift * count))
+            outcomes += channel.outcomes.encode()
+        else:
+            rows[channel] = (0, _MEMORYLESS, channel.reliability, *(0,) * 9)
+    links = np.array([rows[channel] for channel in channels], _LINK)
+    links["key"], links["state_key"] = keys, state_keys
+    return Erasures(links, np.frombuffer(outcomes, np.uint8))
