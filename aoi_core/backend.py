@@ -97,5 +97,5 @@ class Backend(Protocol):
 class Testbed(Protocol):
     """Whatever outlives a run (processes, sockets, leases), and hands out a backend for each."""
 
-    def open(self, scenario: Scenario, run: int) -> AbstractContextManager[Backend]:
-        """Start run number `run` (from 0) of `scenario`."""
+    def open(self, scenario: Scenario, run: int, label: str) -> AbstractContextManager[Backend]:
+        """Start run number `run` (from 0) of `scenario`; `label` can name its files."""
