@@ -1,0 +1,19 @@
+"""Chooses an agent's link from its own configuration, once, when it starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aoi_core.errors import InputError
+from node_agent.config import AgentConfig
+from node_agent.link import Equipment
+from node_agent.simulated import SimulatedEquipment
+
+
+@contextmanager
+def open_equipment(config: AgentConfig) -> Iterator[Equipment]:
+    """Held for the agent's life: signals and exceptions all unwind through it."""
+    if config.link != "simulated":
+        raise InputError(f"This agent has no {config.link} link. Use `link: simulated`.")
+    yield SimulatedEquipment()
