@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from aoi_core.jit import kernel
 from flowgraphs import frame
 from flowgraphs.frame import Frame
-from flowgraphs.plan import BIT_RATE, SAMPLES_PER_BIT
+from flowgraphs.plan import BIT_RATE, SAMPLES_PER_BIT, Plan
 
 Soft = NDArray[np.float32]
 """Frequency, averaged over one bit, in units of the GMSK deviation: a clean bit is ±1."""
@@ -30,13 +30,41 @@ _PATTERN = (_SYNC - _SYNC.mean()) / np.linalg.norm(_SYNC - _SYNC.mean())
 _BATCH = 2048  # positions scored at a time, so that the sums stay in the cache
 
 
-class Found(NamedTuple):
+class Detection(NamedTuple):
+    """A frame that passed its CRC, and where it was found."""
+
     frame: Frame
-    position: int  # of the first sync bit, in samples since the stream began
+    subchannel: int
+    start: int  # the burst's first sample, counted from the first that the receiver was given
     carrier_offset: float  # Hz
 
 
-class Detector:
+class BandDetector:
+    """Searches all subchannels, behind filters that delay them by `delay` input samples."""
+
+    def __init__(self, plan: Plan, delay: int) -> None:
+        self._detectors = [_Detector(plan.payload_bytes) for _ in range(plan.channels)]
+        self._decimation = plan.decimation
+        # A bit is sliced where its pulse peaks, three bits after the modulator took it in.
+        self._lag = (8 * len(frame.PREAMBLE) - SYNC_BITS + 3) * plan.samples_per_bit + delay
+
+    def push(self, soft: Soft) -> list[Detection]:
+        """Take more rows of K values, and return the frames that they complete, earliest first."""
+        detections = [
+            Detection(found.frame, k, found.position * self._decimation - self._lag, found.offset)
+            for k, detector in enumerate(self._detectors)
+            for found in detector.push(soft[:, k])
+        ]
+        return sorted(detections, key=lambda detection: detection.start)
+
+
+class _Found(NamedTuple):
+    frame: Frame
+    position: int  # of the first sync bit, in samples since the stream began
+    offset: float  # of the carrier, in Hz
+
+
+class _Detector:
     """Turns one subchannel's stream into frames with payloads of up to `payload_bytes`."""
 
     def __init__(self, payload_bytes: int) -> None:
@@ -52,7 +80,7 @@ class Detector:
         _find_peaks(silence, 1, self._sums, self._peaks)
         _slice(silence, 0, self._body)
 
-    def push(self, soft: Soft) -> list[Found]:
+    def push(self, soft: Soft) -> list[_Found]:
         """Take more of the stream, and return the frames that it completes."""
         self._held = np.concatenate((self._held, soft))
         frames = []
@@ -67,12 +95,12 @@ class Detector:
             self._start += ready
         return frames
 
-    def _read(self, peak: int) -> Found | None:
+    def _read(self, peak: int) -> _Found | None:
         """Slice at the peak and one sample to either side, and let the CRC choose."""
         for first in (peak, peak - 1, peak + 1):
             centre = _slice(self._held, first, self._body)
             if decoded := frame.decode(self._body.tobytes()):
-                return Found(decoded, self._start + first, centre * _DEVIATION)
+                return _Found(decoded, self._start + first, centre * _DEVIATION)
         return None
 
 
@@ -90,7 +118,7 @@ def _correlate(soft: Soft, count: int, sums: Soft) -> None:
             power[n] += values[n] * values[n]
     for n in range(count):
         # The floor keeps silence, which has no spread at all, from scoring.
-        match[n] /= math.sqrt(max(power[n] - total[n] * total[n] / SYNC_BITS, 1))
+        match[n] /= math.sqrt(max(power[n] - total[n] * total[n] / SYNC_BITS, 1.0))
 
 
 @kernel
