@@ -1,0 +1,193 @@
+"""A stand-in's signal paths: its converters, its crystal, and the kernel's buffer queues."""
+
+from __future__ import annotations
+
+import errno
+import math
+import time
+from collections import deque
+
+import numpy as np
+
+from flowgraphs.frontend import Samples
+from flowgraphs.pluto.stand_in.air import Air, Arrival, Carrier, Emission, Tuning, amplitude
+from flowgraphs.pluto.stand_in.chip import ADC, DAC, Chip, Key, refusal
+
+SAMPLE_BYTES = 4
+
+# Round figures of the right order, not measurements.
+_FULL_POWER_DBM = 7.0
+_LO_LEAK_DB = -50.0
+_TONE_OFFSET = 100e3
+_NOISE_DBM_PER_HZ = -174.0 + 8.0
+_ADC_NOISE = 0.5  # in counts, as is the next
+_DC_OFFSET = 6 - 4j
+_TX_LATENCY = 0.002
+_LARGEST_BUFFER = 2**22
+
+
+class ReceiveQueue:
+    """The kernel's buffers fill at the sample rate. When none is free, samples are lost."""
+
+    def __init__(self, tuning: Tuning, size: int, buffers: int) -> None:
+        self.tuning, self.size = tuning, size
+        self.period = size / tuning.sample_rate
+        self.filling: float | None = time.monotonic()  # since when; None while none is free
+        self.full: deque[float] = deque()  # the times of their first samples
+        self.arrivals: list[Arrival] = []
+        self._buffers = buffers
+
+    def advance(self, now: float) -> None:
+        while self.filling is not None and self.filling + self.period <= now:
+            self.full.append(self.filling)
+            self.filling = self.filling + self.period if len(self.full) < self._buffers else None
+
+    def take(self, now: float) -> float:
+        if self.filling is None:
+            self.filling = now
+        return self.full.popleft()
+
+
+class Board:
+    """All methods may be called from any thread."""
+
+    def __init__(self, air: Air, ppm: float) -> None:
+        self.chip = Chip()
+        self.kernel_buffers = {ADC: 4, DAC: 4}
+        self.blocks_sent = 0  # that were not all zeros
+        self._air = air
+        self._crystal = 1 + ppm * 1e-6
+        self._receiving: ReceiveQueue | None = None
+        self._sending: deque[Emission] | None = None
+        self._noise = air.join(self)
+
+    def read(self, key: Key) -> str:
+        with self._air.lock:
+            self._advance()
+            if key not in self.chip.attributes:
+                raise refusal(errno.ENOENT)
+            return str(self.chip.attributes[key].read())
+
+    def write(self, key: Key, text: str) -> None:
+        with self._air.lock:
+            if key not in self.chip.attributes:
+                raise refusal(errno.ENOENT)
+            if (write := self.chip.attributes[key].write) is None:
+                raise refusal(errno.EACCES)
+            write(text)
+            if not self.chip.works("tx") or self.chip.dac_source != "buffer":
+                self._cut_off()
+
+    def open_buffer(self, device: str, size: int) -> None:
+        if device not in self.kernel_buffers or not 0 < size <= _LARGEST_BUFFER:
+            raise refusal()
+        with self._air.lock:
+            if (self._receiving if device == ADC else self._sending) is not None:
+                raise refusal(errno.EBUSY)
+            if device == ADC:
+                self._receiving = ReceiveQueue(self._tuning("rx"), size, self.kernel_buffers[ADC])
+                self.chip.overflow = True  # the ADC ran with nowhere to put its samples
+            else:
+                self._sending, self.chip.dac_source = deque(), "buffer"
+
+    def close_buffer(self, device: str) -> None:
+        with self._air.lock:
+            if device == ADC:
+                self._receiving = None
+            else:
+                self._cut_off()
+                self._sending, self.chip.dac_source = None, "tones"
+
+    def capture(self) -> bytes:
+        """Wait for the oldest full receive buffer."""
+        while True:
+            with self._air.lock:
+                now, queue = self._advance(), self._receiving
+                assert queue is not None
+                if queue.full:
+                    start = queue.take(now)
+                    queue.arrivals = [a for a in queue.arrivals if not a.over_by(start)]
+                    arrivals, carriers = list(queue.arrivals), self._air.carriers()
+                    break
+                assert queue.filling is not None
+                wait = queue.filling + queue.period - now
+            time.sleep(wait)
+        return self._digitise(self._at_antenna(queue, start, arrivals, carriers), queue.tuning)
+
+    def play(self, data: bytes) -> None:
+        """Queue a block for the DAC. Like the kernel, return as soon as a buffer is free."""
+        counts = np.frombuffer(data, "<i2") & np.int16(-16)  # the DAC takes the top twelve bits
+        samples = (counts.astype(np.float32) / 2**15).view(np.complex64)
+        with self._air.lock:
+            now, queue = time.monotonic(), self._sending
+            assert queue is not None
+            while queue and queue[0].end <= now:
+                queue.popleft()
+            start = queue[-1].end if queue else now + _TX_LATENCY
+            queue.append(Emission(self._tuning("tx"), samples * self._tx_level(), start))
+            if counts.any() and self.chip.works("tx") and self.chip.dac_source == "buffer":
+                self.blocks_sent += 1
+                self._air.emit(queue[-1])
+            free_at = queue[0].end if len(queue) >= self.kernel_buffers[DAC] else now
+        time.sleep(free_at - now)
+
+    def power_off(self) -> None:
+        self._air.leave(self)
+
+    def hear(self, emission: Emission) -> None:
+        self._advance()
+        queue = self._receiving
+        if queue and queue.filling is not None and queue.tuning.overlaps(emission.tuning):
+            queue.arrivals.append(Arrival(emission, queue.tuning))
+
+    def carriers(self) -> list[Carrier]:
+        if not self.chip.works("tx"):
+            return []
+        lo, level = self._tuning("tx").frequency, self._tx_level()
+        leak = Carrier(lo, level * amplitude(_LO_LEAK_DB))
+        tone = Carrier(lo + _TONE_OFFSET, level * self.chip.tone_height)
+        return [leak, tone] if tone.amplitude else [leak]
+
+    def _advance(self) -> float:
+        now = time.monotonic()
+        if self._receiving is not None:
+            self._receiving.advance(now)
+            self.chip.overflow |= self._receiving.filling is None
+        return now
+
+    def _cut_off(self) -> None:
+        for emission in self._sending or ():
+            emission.cut_at = min(emission.cut_at, time.monotonic())
+
+    def _tuning(self, side: str) -> Tuning:
+        rate = self.chip.stream_rate(ADC if side == "rx" else DAC)
+        return Tuning(self.chip.frequency[side] * self._crystal, rate * self._crystal)
+
+    def _tx_level(self) -> float:
+        return amplitude(_FULL_POWER_DBM + self.chip.tx_gain)
+
+    def _at_antenna(
+        self, queue: ReceiveQueue, start: float, arrivals: list[Arrival], carriers: list[Carrier]
+    ) -> Samples:
+        block, tuning = np.zeros(queue.size, np.complex64), queue.tuning
+        if not self.chip.works("rx"):
+            return block
+        for arrival in arrivals:
+            arrival.add_to(block, start, self._air.gain)
+        for carrier in carriers:
+            offset = carrier.frequency - tuning.frequency
+            if height := carrier.amplitude * self._air.gain * float(tuning.passes(offset)):
+                turns = offset * start % 1 + offset / tuning.sample_rate * np.arange(queue.size)
+                angle = (2 * np.pi * (turns - np.floor(turns))).astype(np.float32)
+                block.real += height * np.cos(angle)
+                block.imag += height * np.sin(angle)
+        return block
+
+    def _digitise(self, block: Samples, tuning: Tuning) -> bytes:
+        """At a gain of 0 dB, 1 mW fills the ADC."""
+        counts_per_unit = 2048 * amplitude(self.chip.rx_gain)
+        thermal = amplitude(_NOISE_DBM_PER_HZ) * math.sqrt(tuning.sample_rate / 2)
+        parts = (block * counts_per_unit + _DC_OFFSET).astype(np.complex64).view(np.float32)
+        noise = self._noise.standard_normal(len(parts), np.float32)
+        parts += noise * math.hypot(thermal * counts_per_unit, _ADC_NOISE)
+        return np.clip(np.rint(parts), -2048, 2047).astype("<i2").tobytes()
