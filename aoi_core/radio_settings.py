@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from aoi_core.channels import Channel, parse_channel
 from aoi_core.document import Node, one_or_each, tidy
 
 _DEFAULT_PAYLOAD = 20
@@ -17,12 +18,13 @@ _PER_SOURCE = (
     "timing_jitter",
     "fading",
 )
-_KEYS = (*_PER_SOURCE, "fading_slots", "dc_offset", "adc_bits", "payload_bytes")
+_KEYS = (*_PER_SOURCE, "fading_slots", "dc_offset", "adc_bits", "payload_bytes", "imposed")
+_IMPOSED = ("uplink_reliability", "downlink_reliability")
 
 
 @dataclass(frozen=True)
 class RadioSettings:
-    """Tuples have one value for each source. Real radios use `payload_bytes` alone."""
+    """Tuples have one value for each source. Real radios use only the last two fields."""
 
     snr_db: tuple[float, ...] | None  # Eb/N0 of the uplinks; None: no noise
     downlink_snr_db: tuple[float, ...] | None
@@ -34,6 +36,8 @@ class RadioSettings:
     dc_offset: float  # of the receiver's full scale
     adc_bits: int | None  # None: no quantisation
     payload_bytes: int
+    # The uplink and downlink erasures to lay on top of a modem, if not those of `network`.
+    imposed: tuple[tuple[Channel, ...], tuple[Channel, ...]] | None
 
     def to_document(self) -> dict[str, Any]:
         """Plain data that `parse_radio` reads back equal."""
@@ -48,6 +52,7 @@ class RadioSettings:
             "dc_offset": tidy(self.dc_offset),
             "adc_bits": self.adc_bits or "none",
             "payload_bytes": self.payload_bytes,
+            "imposed": _imposed_document(self.imposed),
         }
 
 
@@ -76,7 +81,24 @@ def parse_radio(node: Node | None, sources: int) -> RadioSettings:
         dc_offset=one("dc_offset", lambda n: n.number(0, 0.5), 0.0),
         adc_bits=one("adc_bits", lambda n: None if n.is_none else n.integer(2, 16), 12),
         payload_bytes=one("payload_bytes", lambda n: n.integer(1, 1024), _DEFAULT_PAYLOAD),
+        imposed=one("imposed", lambda n: _imposed(n, sources), None),
     )
+
+
+def _imposed(node: Node, sources: int) -> tuple[tuple[Channel, ...], ...] | None:
+    if node.is_none:
+        return None
+    given = node.fields(_IMPOSED, required=_IMPOSED)
+    return tuple(given[key].per_source(sources, parse_channel) for key in _IMPOSED)
+
+
+def _imposed_document(imposed: tuple[tuple[Channel, ...], ...] | None) -> Any:
+    if imposed is None:
+        return "none"
+    return {
+        key: _each(channels, lambda channel: channel.to_document())
+        for key, channels in zip(_IMPOSED, imposed, strict=True)
+    }
 
 
 def _in_units(node: Node, units: dict[str, int], limit: float, example: str) -> float:

@@ -32,7 +32,7 @@ class VirtualChannel:
     """All sources' uplinks, or all their downlinks, and the receiver's analogue parts."""
 
     def __init__(
-        self, settings: RadioSettings, plan: Plan, direction: Direction, seed: int, run: int
+        self, settings: RadioSettings, plan: Plan, direction: Direction, seed: int, run: int = 0
     ) -> None:
         self.settings, self.plan = settings, plan
         sources = len(settings.carrier_offset)
@@ -48,6 +48,12 @@ class VirtualChannel:
         self._amplitudes, self.noise_rms = _levels(plan, snr_db, sources)
         self._guard = round(_GUARD * plan.sample_rate)
         self.slot_samples = slot_samples(settings, plan)
+
+    def compile(self) -> None:
+        """Load the kernels now, so that the first slot takes no longer than the others."""
+        window = self.silence()
+        self.propagate(window, self.plan.carrier(0), 0, 1)
+        self.listen([window], 1)
 
     def silence(self) -> Samples:
         return np.zeros(self.slot_samples, np.complex64)

@@ -37,7 +37,10 @@ class Transmitter:
         )
         rows = np.empty((plan.channels, plan.burst_samples), np.complex64)
         self.graph.exchange(np.frombuffer(encoded, np.uint8), rows)
-        return rows[list(frames)] * np.float32(self.amplitude)
+        rows = rows[list(frames)]
+        # The modulator's phase carries over. Undo that, so that a burst depends on its frame alone.
+        in_preamble = rows[:, 8 * plan.samples_per_bit, None]
+        return rows * (np.float32(self.amplitude) / in_preamble)
 
     def modulate(self, frames: Mapping[int, Frame]) -> Samples:
         """The sum of the frames' bursts, which never exceeds 0.9 of full scale."""

@@ -35,7 +35,9 @@ class PipedFlowgraph:
         self._outlet, sink_end = os.pipe()
         os.set_blocking(self._inlet, False)
         # Each of these closes its end of the pipe when it is destroyed.
-        self._source = blocks.file_descriptor_source(_item_size(block.input_signature()), source_end)
+        self._source = blocks.file_descriptor_source(
+            _item_size(block.input_signature()), source_end
+        )
         sink = blocks.file_descriptor_sink(_item_size(block.output_signature()), sink_end)
         self.top = gr.top_block(name)
         self.top.connect(self._source, block, sink)

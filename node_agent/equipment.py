@@ -14,6 +14,11 @@ from node_agent.simulated import SimulatedEquipment
 @contextmanager
 def open_equipment(config: AgentConfig) -> Iterator[Equipment]:
     """Held for the agent's life: signals and exceptions all unwind through it."""
+    if config.link == "gnuradio":
+        from node_agent.virtual_link import VirtualEquipment
+
+        yield VirtualEquipment(config.link_options)
+        return
     if config.link != "simulated":
         raise InputError(f"This agent has no {config.link} link. Use `link: simulated`.")
     yield SimulatedEquipment()
