@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aoi_core.errors import InputError
 from node_agent.config import AgentConfig
 from node_agent.link import Equipment
 from node_agent.simulated import SimulatedEquipment
@@ -19,6 +18,10 @@ def open_equipment(config: AgentConfig) -> Iterator[Equipment]:
 
         yield VirtualEquipment(config.link_options)
         return
-    if config.link != "simulated":
-        raise InputError(f"This agent has no {config.link} link. Use `link: simulated`.")
+    if config.link == "radio":
+        from node_agent.pluto_equipment import open_pluto
+
+        with open_pluto(config) as equipment:
+            yield equipment
+        return
     yield SimulatedEquipment()

@@ -50,6 +50,13 @@ def load_pyadi() -> ModuleType:
     return adi
 
 
+def libiio_version() -> str:
+    load_pyadi()
+    import iio
+
+    return f"{iio.version[0]}.{iio.version[1]}"
+
+
 def locate(name: RadioName, sysfs: Path = SYSFS) -> str:
     """The URI at which the radio is right now."""
     if name.uri is not None:
@@ -104,8 +111,7 @@ class Connection:
             raise
         except Exception as error:
             cause = _real_cause(error)
-            number = getattr(cause, "errno", None)
-            self.lost |= isinstance(cause, OSError) and number not in (errno.EINVAL, errno.EFAULT)
+            self.lost |= isinstance(cause, TimeoutError | ConnectionError)
             reason = _explain(cause, time.monotonic() - began)
             raise RadioError(f"{self.name} failed to {action}: {reason}") from None
 

@@ -58,6 +58,36 @@ class Emission:
     def end(self) -> float:
         return self.start + len(self.samples) / self.tuning.sample_rate
 
+    def over_by(self, time: float) -> bool:
+        return self.end + _RINGING / self.tuning.sample_rate < time
+
+    def add_to(self, block: Samples, start: float, receiver: Tuning, gain: float) -> None:
+        """Add what `receiver` gets of it to `block`, whose first sample is taken at `start`."""
+        ringing = _RINGING / self.tuning.sample_rate
+        until = min(self.end + ringing, self.cut_at)
+        first = max(math.ceil((self.start - ringing - start) * receiver.sample_rate), 0)
+        last = min(math.ceil((until - start) * receiver.sample_rate), len(block))
+        if first >= last:
+            return
+        elapsed = start - self.start + np.arange(first, last) / receiver.sample_rate
+        position = elapsed * self.tuning.sample_rate
+        lowest = math.floor(position[0]) - _RINGING
+        fine = self._oversampled(lowest, math.ceil(position[-1]) + _RINGING, receiver)
+        values = np.interp((position - lowest) * _OVERSAMPLING, np.arange(len(fine)), fine)
+        offset = self.tuning.frequency - receiver.frequency
+        block[first:last] += gain * values * np.exp(2j * np.pi * offset * elapsed)
+
+    def _oversampled(self, lowest: int, beyond: int, receiver: Tuning) -> np.ndarray:
+        """Those samples, which may reach past either end, through the filters of both radios."""
+        size = -(-(beyond - lowest) // 512) * 512  # quick to transform
+        part = np.pad(self.samples[max(lowest, 0) : beyond], (max(-lowest, 0), 0))
+        offsets = np.fft.fftfreq(size, 1 / self.tuning.sample_rate)
+        shifted = offsets + self.tuning.frequency - receiver.frequency
+        spectrum = np.fft.fft(part, size) * self.tuning.passes(offsets) * receiver.passes(shifted)
+        wide = np.zeros(size * _OVERSAMPLING, np.complex128)
+        wide[: size // 2], wide[-size // 2 :] = spectrum[: size // 2], spectrum[size // 2 :]
+        return np.fft.ifft(wide) * _OVERSAMPLING
+
 
 class Station(Protocol):
     def hear(self, emission: Emission) -> None: ...
@@ -93,42 +123,3 @@ class Air:
 
     def carriers(self) -> list[Carrier]:
         return [carrier for station in self._stations for carrier in station.carriers()]
-
-
-class Arrival:
-    """An emission as one receiver gets it, through the filters at both ends."""
-
-    def __init__(self, emission: Emission, receiver: Tuning) -> None:
-        self.emission = emission
-        self._receiver = receiver
-        self._offset = emission.tuning.frequency - receiver.frequency
-        self._margin = _RINGING / emission.tuning.sample_rate
-        self._fine: np.ndarray | None = None
-
-    def over_by(self, time: float) -> bool:
-        return self.emission.end + self._margin < time
-
-    def add_to(self, block: Samples, start: float, gain: float) -> None:
-        """Add to `block`, whose first sample is taken at `start`, the part that falls in it."""
-        emission, rate = self.emission, self._receiver.sample_rate
-        begin, end = emission.start - self._margin, emission.end + self._margin
-        first = max(math.ceil((begin - start) * rate), 0)
-        last = min(math.floor((min(end, emission.cut_at) - start) * rate), len(block))
-        if first >= last:
-            return
-        if self._fine is None:
-            self._fine = self._oversampled()
-        elapsed = start - begin + np.arange(first, last) / rate
-        position = elapsed * emission.tuning.sample_rate * _OVERSAMPLING
-        values = np.interp(position, np.arange(len(self._fine)), self._fine)
-        block[first:last] += gain * values * np.exp(2j * np.pi * self._offset * elapsed)
-
-    def _oversampled(self) -> np.ndarray:
-        sender = self.emission.tuning
-        size = -(-(len(self.emission.samples) + 2 * _RINGING) // 512) * 512  # quick to transform
-        spectrum = np.fft.fft(np.pad(self.emission.samples, (_RINGING, 0)), size)
-        offsets = np.fft.fftfreq(size, 1 / sender.sample_rate)
-        spectrum *= sender.passes(offsets) * self._receiver.passes(offsets + self._offset)
-        wide = np.zeros(size * _OVERSAMPLING, np.complex128)
-        wide[: size // 2], wide[-size // 2 :] = spectrum[: size // 2], spectrum[size // 2 :]
-        return np.fft.ifft(wide) * _OVERSAMPLING

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from flowgraphs.frontend import Samples
-from flowgraphs.pluto.stand_in.air import Air, Arrival, Carrier, Emission, Tuning, amplitude
+from flowgraphs.pluto.stand_in.air import Air, Carrier, Emission, Tuning, amplitude
 from flowgraphs.pluto.stand_in.chip import ADC, DAC, Chip, Key, refusal
 
 SAMPLE_BYTES = 4
@@ -34,13 +34,19 @@ class ReceiveQueue:
         self.period = size / tuning.sample_rate
         self.filling: float | None = time.monotonic()  # since when; None while none is free
         self.full: deque[float] = deque()  # the times of their first samples
-        self.arrivals: list[Arrival] = []
+        self.arrivals: list[Emission] = []
         self._buffers = buffers
 
     def advance(self, now: float) -> None:
         while self.filling is not None and self.filling + self.period <= now:
             self.full.append(self.filling)
             self.filling = self.filling + self.period if len(self.full) < self._buffers else None
+
+    def forget_unheard(self, now: float) -> None:
+        """Drop what came and went with no buffer free, lest an idle reader fill our memory."""
+        if self.filling is None:
+            stalled = self.full[-1] + self.period
+            self.arrivals = [a for a in self.arrivals if a.start < stalled or not a.over_by(now)]
 
     def take(self, now: float) -> float:
         if self.filling is None:
@@ -135,10 +141,10 @@ class Board:
         self._air.leave(self)
 
     def hear(self, emission: Emission) -> None:
-        self._advance()
-        queue = self._receiving
-        if queue and queue.filling is not None and queue.tuning.overlaps(emission.tuning):
-            queue.arrivals.append(Arrival(emission, queue.tuning))
+        now, queue = self._advance(), self._receiving
+        if queue is not None and queue.tuning.overlaps(emission.tuning):
+            queue.forget_unheard(now)
+            queue.arrivals.append(emission)
 
     def carriers(self) -> list[Carrier]:
         if not self.chip.works("tx"):
@@ -167,13 +173,13 @@ class Board:
         return amplitude(_FULL_POWER_DBM + self.chip.tx_gain)
 
     def _at_antenna(
-        self, queue: ReceiveQueue, start: float, arrivals: list[Arrival], carriers: list[Carrier]
+        self, queue: ReceiveQueue, start: float, arrivals: list[Emission], carriers: list[Carrier]
     ) -> Samples:
         block, tuning = np.zeros(queue.size, np.complex64), queue.tuning
         if not self.chip.works("rx"):
             return block
         for arrival in arrivals:
-            arrival.add_to(block, start, self._air.gain)
+            arrival.add_to(block, start, tuning, self._air.gain)
         for carrier in carriers:
             offset = carrier.frequency - tuning.frequency
             if height := carrier.amplitude * self._air.gain * float(tuning.passes(offset)):
