@@ -67,7 +67,8 @@ def parse_radio(node: Node | None, sources: int) -> RadioSettings:
         return read(given[key]) if key in given else default
 
     def snr(node: Node) -> tuple[float, ...] | None:
-        return None if node.is_none else node.per_source(sources, _decibels)
+        # An empty value is more likely forgotten than meant as "no noise".
+        return None if node.is_none and node.value else node.per_source(sources, _decibels)
 
     uplink_snr = one("snr_db", snr, None)
     return RadioSettings(
