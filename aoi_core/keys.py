@@ -89,14 +89,18 @@ class KeyFolder:
         return is_new
 
 
+def owners_in(lab: Lab) -> list[tuple[Owner, str]]:
+    """Everybody in the lab who needs a key."""
+    agents: list[tuple[Owner, str]] = [("agents", agent.name) for agent in lab.agents]
+    return [("controllers", lab.controller), *agents]
+
+
 def create_lab_keys(lab: Lab) -> list[Path]:
     """Make the keys that the lab lacks, and return the new private files."""
     if lab.keys is None:
         return []
     folder = KeyFolder(lab.keys)
-    wanted: list[tuple[Owner, str]] = [("controllers", lab.controller)]
-    wanted += [("agents", agent.name) for agent in lab.agents]
-    return [folder.secret_file(*key) for key in wanted if folder.create(*key)]
+    return [folder.secret_file(*key) for key in owners_in(lab) if folder.create(*key)]
 
 
 def _public_of(secret: bytes) -> bytes | None:

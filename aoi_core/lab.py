@@ -10,6 +10,7 @@ from aoi_core.address import Address
 from aoi_core.document import suggest
 from aoi_core.errors import InputError
 from aoi_core.pluto_settings import PlutoSettings
+from aoi_core.traffic import Route
 
 Role = Literal["source", "base", "destination"]
 ROLES: tuple[Role, ...] = ("source", "base", "destination")
@@ -66,6 +67,7 @@ class Lab:
     keys: Path | None = None  # the key folder; None: no encryption, so loopback only
     controller: str = DEFAULT_CONTROLLER  # whose key this machine uses
     timeout: float = DEFAULT_TIMEOUT  # seconds of silence after which an agent is down
+    traffic: tuple[Route, ...] = ()
 
     @property
     def hosts(self) -> tuple[Host, ...]:
@@ -89,6 +91,20 @@ class Lab:
         }
         return {name: duty for name, duty in duties.items() if any(duty)}
 
+    def traffic_of(self, agent: LabAgent) -> tuple[Route, ...]:
+        """The ends of the lab's routes that are `agent`'s to open."""
+        # Who hosts a source does not depend on how many come after it.
+        count = max((route.source + 1 for route in self.traffic), default=0)
+        duty = self.duties(count).get(agent.name, Duties((), False, ()))
+        return tuple(
+            Route(
+                route.source,
+                route.listen if route.source in duty.sources else None,
+                route.deliver if route.source in duty.destinations else None,
+            )
+            for route in self.traffic
+        )
+
     def _deal(self, role: Role, count: int) -> dict[str, tuple[int, ...]]:
         """Listed numbers go where they are listed, and the rest in turn to agents with no list."""
         lists = {
@@ -101,7 +117,7 @@ class Lab:
         takers = [name for name, own in lists.items() if own is None]
         if rest and not takers:
             raise InputError(
-                f"{self.origin}: no agent hosts {role} {rest[0] + 1} of the experiment's {count}. "
+                f"{self.origin}: no agent hosts {role} {rest[0] + 1} of {count}. "
                 f"Add it to an agent's `{role}s`, or remove that list so that it takes the rest."
             )
         for turn, name in enumerate(takers):

@@ -23,12 +23,13 @@ from aoi_core.lab import (
     Role,
 )
 from aoi_core.pluto_settings import check_radios, parse_pluto
+from aoi_core.traffic import parse_traffic
 from aoi_core.yaml_reader import read_yaml
 
 FORMAT = 1
-MOST_AGENTS = 250  # the controller needs several open files for each
+MOST_AGENTS = 100  # the controller keeps eight files open for each, and often may open 1,024
 
-_KEYS = ("format", "hosts", "agents", "keys", "controller", "link", "radio", "timeout")
+_KEYS = ("format", "hosts", "agents", "keys", "controller", "link", "radio", "timeout", "traffic")
 _HOST_KEYS = ("address", "ssh_address", "ssh_user", "ssh_port", "ssh_key")
 _AGENT_KEYS = ("host", "port", "listen", "roles", "sources", "destinations", "radio")
 _THIS_MACHINE = Host("localhost", LOOPBACK)
@@ -53,6 +54,7 @@ def parse_lab(root: Node, origin: str) -> Lab:
         keys=_keys(root, given.get("keys"), agents),
         controller=DEFAULT_CONTROLLER if controller is None else parse_name(controller),
         timeout=given["timeout"].seconds(0.1, 600) if "timeout" in given else DEFAULT_TIMEOUT,
+        traffic=parse_traffic(given.get("traffic"), limits.SOURCES),
     )
 
 

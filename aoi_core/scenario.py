@@ -10,8 +10,19 @@ from aoi_core.document import Node
 from aoi_core.network import Network, parse_assumed, parse_network
 from aoi_core.policy_choice import PolicyChoice, parse_policies
 from aoi_core.radio_settings import RadioSettings, parse_radio
+from aoi_core.traffic import Route, parse_traffic, traffic_document
 
-KEYS = ("seed", "slots", "runs", "policies", "network", "assumed", "slot_duration", "radio")
+KEYS = (
+    "seed",
+    "slots",
+    "runs",
+    "policies",
+    "network",
+    "assumed",
+    "slot_duration",
+    "radio",
+    "traffic",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,7 @@ class Scenario:
     assumed: Network  # what the scheduler is told
     slot_duration: float | None  # seconds; None: lockstep
     radio: RadioSettings
+    traffic: tuple[Route, ...] = ()  # sources that take their packets from an application
 
     def to_document(self) -> dict[str, Any]:
         """Plain data that `parse_scenario` reads back equal."""
@@ -42,6 +54,8 @@ class Scenario:
             document["slot_duration"] = f"{self.slot_duration!r}s"
         if self.radio != parse_radio(None, len(self.network.sources)):
             document["radio"] = self.radio.to_document()
+        if self.traffic:
+            document["traffic"] = traffic_document(self.traffic)
         return document
 
 
@@ -60,4 +74,5 @@ def parse_scenario(node: Node) -> Scenario:
         assumed=assumed,
         slot_duration=None if duration is None or duration.is_none else duration.seconds(1e-5, 60),
         radio=parse_radio(given.get("radio"), len(network.sources)),
+        traffic=parse_traffic(given.get("traffic"), len(network.sources)),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from aoi_core.lab import ROLES, Lab, LinkKind, Role
 from aoi_core.pluto_settings import PlutoSettings
+from aoi_core.traffic import Route
 
 
 @dataclass(frozen=True)
@@ -17,9 +18,11 @@ class AgentConfig:
     link: LinkKind = "simulated"
     radio: PlutoSettings | None = None
     link_options: dict[str, str] = field(default_factory=dict)  # such as where to save captures
+    traffic: tuple[Route, ...] = ()
 
     @classmethod
     def from_lab(cls, lab: Lab, name: str) -> AgentConfig:
         agent = lab.agent(name)
         keys = None if lab.keys is None else str(lab.keys)
-        return cls(agent.name, agent.listen, agent.roles, keys, lab.link, agent.radio)
+        traffic = lab.traffic_of(agent)
+        return cls(name, agent.listen, agent.roles, keys, lab.link, agent.radio, traffic=traffic)

@@ -1,0 +1,58 @@
+"""An agent's life, from its configuration to the signal that ends it."""
+
+from __future__ import annotations
+
+import logging
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import FrameType
+
+from aoi_core.address import Address
+from node_agent.agent import Agent
+from node_agent.config import AgentConfig
+from node_agent.equipment import open_equipment
+from node_agent.listener import open_listener
+from node_agent.session import compile_kernels
+from node_agent.udp import open_ports
+
+_ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+class _Ended(BaseException):
+    """Not an Exception, so that nothing on the way out takes it for a failed request."""
+
+
+def serve(config: AgentConfig, ready: Callable[[Address], None]) -> None:
+    """Answer controllers until a signal comes. `ready` is told the address once it can."""
+    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {config.name}: %(message)s")
+    with _until_signalled(), ExitStack() as stack:
+        # The socket comes first: a second copy of an agent must fail before it touches the radio.
+        listener = stack.enter_context(open_listener(config))
+        ports = stack.enter_context(open_ports(config.traffic))
+        equipment = stack.enter_context(open_equipment(config))
+        compile_kernels()
+        agent = Agent(config, equipment, ports)
+        stack.callback(agent.release)
+        ready(listener.address)
+        listener.serve(agent)
+
+
+@contextmanager
+def _until_signalled() -> Iterator[None]:
+    def end(number: int, frame: FrameType | None) -> None:
+        for ending in _ENDINGS:  # a second signal must not cut short the radio's silencing
+            signal.signal(ending, signal.SIG_IGN)
+        raise _Ended
+
+    previous = {ending: signal.getsignal(ending) for ending in _ENDINGS}
+    for ending, handler in previous.items():
+        if (ending, handler) != (signal.SIGHUP, signal.SIG_IGN):  # respect nohup
+            signal.signal(ending, end)
+    try:
+        yield
+    except _Ended:
+        logging.getLogger(__name__).info("Stopped.")
+    finally:
+        for ending, handler in previous.items():
+            signal.signal(ending, handler)

@@ -1,0 +1,167 @@
+"""One agent's part in one run: its roles, its link, and the checks on each slot's requests."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Container, Sequence
+from typing import Any
+
+from aoi_core.channels import GilbertElliott
+from aoi_core.document import Node
+from aoi_core.errors import InputError
+from aoi_core.luck import Erasures, Luck, draw, passes
+from aoi_core.messages import Answer, Grant, Relay, SlotRequest, Start, Transmit
+from aoi_core.network import Network, Source, parse_network
+from aoi_core.radio_settings import parse_radio
+from aoi_core.traffic import HEADER_BYTES
+from aoi_core.wire import RefusalError
+from node_agent.base_radio import BaseRadio
+from node_agent.config import AgentConfig
+from node_agent.destination import Destinations
+from node_agent.link import Equipment, LinkSetup
+from node_agent.source import Sources
+from node_agent.udp import Ports
+
+# Reaching a far slot means replaying the luck of all before it. These keep each request short.
+_STRIDE = 10_000_000  # slots × sources
+_CATCH_UP_SECONDS = 0.25
+
+
+class Session:
+    def __init__(
+        self, start: Start, config: AgentConfig, equipment: Equipment, ports: Ports
+    ) -> None:
+        network = parse_network(Node.of(start.network, "the run")._replace(name="network"))
+        count = len(network.sources)
+        radio = parse_radio(Node.of(start.radio, "the run")._replace(name="radio"), count)
+        _check_duties(start, count)
+        _check_fit(start, config, ports, radio.payload_bytes)
+        luck = Luck.of(network, start.seed, start.run)
+        live = set(start.live)
+        self.token = start.token
+        self.slot = 0
+        self._channels = network.channels
+        self._stride = max(_STRIDE // count, 1)
+        self._latest: dict[type, int] = {}
+        self._bursty = _bursty_links(start, network, luck)
+        self._feeds = ports.feeds(
+            [source for source in start.sources if source in live],
+            radio.payload_bytes - HEADER_BYTES,
+        )
+        self._outlets = ports.outlets(live.intersection(start.destinations))
+        self._sources = Sources(start.sources, luck.period, self._feeds)
+        self._base = BaseRadio(luck.uplink)
+        self._audible = range(count if start.is_base else 0)
+        self._destinations = Destinations(start.destinations, start.held, luck, self._outlets)
+        self.link = equipment.open(
+            LinkSetup(
+                seed=start.seed,
+                run=start.run,
+                token=start.token % 2**32,
+                serial=start.serial,
+                sources=count,
+                channels=network.channels,
+                radio=radio,
+                slot_duration=start.slot_duration,
+                is_base=start.is_base,
+                hosted_sources=tuple(start.sources),
+                hosted_destinations=tuple(start.destinations),
+            )
+        )
+
+    def catch_up(self, slot: int) -> None:
+        """Work towards `slot` for a moment. The controller asks again until it is reached."""
+        deadline = time.monotonic() + _CATCH_UP_SECONDS
+        while self.slot < slot:
+            if time.monotonic() > deadline:
+                raise RefusalError("busy", f"it is catching up, at slot {self.slot} of {slot}")
+            self.slot = min(self.slot + self._stride, slot)
+            self._sources.catch_up(self.slot)
+            for erasures, source in self._bursty:
+                passes(erasures, source, self.slot)
+
+    def play(self, request: SlotRequest) -> Answer:
+        if isinstance(request, Transmit):
+            self._admit(request, request.grants, self._sources.places)
+            return self._sources.play(self.link, request)
+        if isinstance(request, Relay):
+            self._admit(request, request.expected, self._audible)
+            return self._base.play(self.link, request)
+        self._admit(request, request.expected, self._destinations.places)
+        return self._destinations.play(self.link, request)
+
+    def report(self) -> dict[str, Any]:
+        traffic: dict[str, dict[str, int]] = {}
+        for ends in (self._feeds, self._outlets):
+            for source, end in ends.items():
+                traffic.setdefault(str(source + 1), {}).update(end.counts)
+        return {
+            "link": self.link.counters(),
+            "acks_missed": self._destinations.acks_missed,
+            "traffic": traffic,
+        }
+
+    def _admit(self, request: SlotRequest, grants: Sequence[Grant], own: Container[int]) -> None:
+        slot, step = request.slot, type(request)
+        if slot == self._latest.get(step):
+            raise RefusalError("duplicate", f"this step of slot {slot} has been played")
+        if slot < self.slot:
+            raise RefusalError("stale", f"slot {slot} is over; this is slot {self.slot}")
+        if slot > self.slot + self._stride:
+            raise RefusalError("ahead", f"slot {slot} is too far beyond slot {self.slot}")
+        if not own:
+            raise RefusalError("malformed", f"{step.__name__} is for a role that is not held")
+        previous = -1
+        for channel, source in grants:
+            if not previous < channel < self._channels or source not in own:
+                raise RefusalError("malformed", f"source {source} on channel {channel} is no grant")
+            previous = channel
+        self.slot = self._latest[step] = slot
+
+
+def compile_kernels() -> None:
+    """Compile now what would otherwise make the first slot late."""
+    luck = Luck.of(Network((Source(),), 1), 0, 0)
+    passes(luck.uplink, 0, 1)
+    draw(luck.delay, 0, 1)
+    Sources([0], luck.period, {}).catch_up(1)
+
+
+def _bursty_links(start: Start, network: Network, luck: Luck) -> list[tuple[Erasures, int]]:
+    """The links that this agent erases on, whose state has to be walked slot by slot."""
+    sources = network.sources
+    heard = range(len(sources) if start.is_base else 0)
+    return [(luck.uplink, s) for s in heard if isinstance(sources[s].uplink, GilbertElliott)] + [
+        (luck.downlink, s)
+        for s in start.destinations
+        if isinstance(sources[s].downlink, GilbertElliott)
+    ]
+
+
+def _check_duties(start: Start, count: int) -> None:
+    for hosted in (start.sources, start.destinations, start.live):
+        if len(set(hosted)) != len(hosted) or max(hosted, default=0) >= count:
+            raise RefusalError("malformed", "a source is listed twice, or is not in the network")
+    if len(start.held) != len(start.destinations) or max(start.held, default=0) > start.slot:
+        raise RefusalError("malformed", "`held` is not a past timestamp for each destination")
+
+
+def _check_fit(start: Start, config: AgentConfig, ports: Ports, payload_bytes: int) -> None:
+    restart = "Restart it with the controller's lab file."
+    if start.link != config.link:
+        raise InputError(f"Its link is {config.link}, but the lab's is {start.link}. {restart}")
+    asked = {"source": start.sources, "base": start.is_base, "destination": start.destinations}
+    for role, duty in asked.items():
+        if duty and role not in config.roles:
+            raise InputError(f"It was not started with the role `{role}`. {restart}")
+    for source in sorted(set(start.live).intersection(start.sources)):
+        if source not in ports.listening:
+            raise InputError(
+                f"Source {source + 1} is live, but the agent's own lab file has no "
+                f"traffic.{source + 1}.listen. Add it there, and restart the agent."
+            )
+    if payload_bytes < (least := HEADER_BYTES + bool(start.live)):
+        raise InputError(
+            f"radio.payload_bytes is {payload_bytes}, but a packet's sequence number and "
+            f"timestamp take {HEADER_BYTES}. Give at least {least}."
+        )

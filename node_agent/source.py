@@ -1,0 +1,70 @@
+"""The source role: generate packets, keep the freshest, and send it when granted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from aoi_core.arrays import Ints
+from aoi_core.jit import kernel
+from aoi_core.luck import Sampler, draw
+from aoi_core.messages import Transmit, Transmitted
+from node_agent import packet
+from node_agent.link import Link, Packet
+from node_agent.udp import Feed
+
+_NEVER = 2**62
+
+
+class Sources:
+    """All the sources that one agent hosts."""
+
+    def __init__(self, hosted: Sequence[int], period: Sampler, feeds: Mapping[int, Feed]) -> None:
+        self.places = {source: place for place, source in enumerate(hosted)}
+        self._hosted = np.array(hosted, np.int64)
+        self._period = period
+        self._feeds = feeds
+        self._sequence = np.zeros(len(hosted), np.int64)
+        self._timestamp = np.ones(len(hosted), np.int64)
+        self._due = np.ones(len(hosted), np.int64)
+        for source in feeds:
+            self._due[self.places[source]] = _NEVER
+        self._slot = 0
+
+    def catch_up(self, slot: int) -> None:
+        """Generate every packet that is due by `slot`."""
+        if slot > self._slot:
+            _generate(self._period, self._hosted, self._sequence, self._timestamp, self._due, slot)
+            self._slot = slot
+
+    def play(self, link: Link, request: Transmit) -> Transmitted:
+        slot = request.slot
+        self.catch_up(slot)
+        waited = [self._take(source, feed, slot) for source, feed in self._feeds.items()]
+        packets = [Packet(k, source, self._freshest(source)) for k, source in request.grants]
+        burst, fault = link.send("uplink", slot, packets)
+        self.catch_up(slot + 1)
+        return Transmitted(burst, fault, self._timestamp.tolist(), waited)
+
+    def _take(self, source: int, feed: Feed, slot: int) -> float:
+        if feed.advance():
+            # Unlike a count, the slot cannot repeat an earlier number after a restart.
+            self._sequence[self.places[source]] = self._timestamp[self.places[source]] = slot
+        return feed.waited
+
+    def _freshest(self, source: int) -> bytes:
+        place = self.places[source]
+        data = self._feeds[source].data if source in self._feeds else b""
+        return packet.pack(self._sequence.item(place), self._timestamp.item(place), data)
+
+
+@kernel
+def _generate(
+    period: Sampler, hosted: Ints, sequence: Ints, timestamp: Ints, due: Ints, slot: int
+) -> None:
+    for place in range(len(hosted)):
+        while due[place] <= slot:
+            sequence[place] += 1
+            timestamp[place] = due[place]
+            due[place] += draw(period, hosted[place], sequence[place])
