@@ -93,12 +93,21 @@ class LocalAgents:
     def pids(self) -> dict[str, int]:
         return {name: process.popen.pid for name, process in self._processes.items()}
 
+    def post_mortem(self, name: str) -> str | None:
+        """How an agent died, or None if it lives."""
+        process = self._processes[name]
+        try:
+            code = process.popen.wait(0.05)  # its sockets close a moment before it can be reaped
+        except subprocess.TimeoutExpired:
+            return None
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+        return f"it {how}. {process.last_words()}"
+
     def revive(self, warn: Callable[[str], None]) -> None:
         """Start again, on their old ports, those that have died."""
         for name, dead in list(self._processes.items()):
-            if (code := dead.popen.poll()) is not None:
-                how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-                warn(f"Restarting the local agent {name}, which {how}. {dead.last_words()}")
+            if dead.popen.poll() is not None:
+                warn(f"Restarting the local agent {name}.")
                 dead.stop()
                 dead.wait()
                 config = replace(dead.config, listen=str(self.lab.agent(name).address))

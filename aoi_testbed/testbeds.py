@@ -34,7 +34,7 @@ def open_testbed(
         if capture is not None:
             raise InputError(
                 "--capture needs --backend gnuradio: a lab's agents write no files for a "
-                "controller. Remove --capture or --lab."
+                "controller. Start them with `aoi-testbed agent --capture` instead."
             )
         return _lab_testbed(experiment, lab, warn)
     if backend not in _LINKS:
@@ -61,6 +61,7 @@ def _local_testbed(
         naming_captures(options, testbed.labels),
     ):
         testbed.before_run = lambda: agents.revive(warn)
+        testbed.post_mortem = agents.post_mortem
         yield testbed
 
 

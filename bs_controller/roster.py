@@ -54,6 +54,7 @@ class Roster:
         self.outages: list[dict[str, Any]] = []
         self.outage_count = 0
         self.down: list[Member] = []
+        self.post_mortem: Callable[[str], str | None] = lambda agent: None
         self._start_of, self._timeout, self._warn = start_of, timeout, warn
         self._next_retry = 0.0
 
@@ -128,18 +129,19 @@ class Roster:
 
     def drop(self, member: Member, cause: str) -> None:
         first = member.missed_since or self.slot
+        cause = printable(self.post_mortem(member.name) or cause).rstrip(".")
         member.outage = {
             "agent": member.name,
             "first_slot": first,
             "last_slot": None,
-            "cause": printable(cause),
+            "cause": cause,
         }
         self.down.append(member)
         self.outage_count += 1
         member.peer.redial()
         if len(self.outages) < MOST_OUTAGES:
             self.outages.append(member.outage)
-            self._warn(f"Agent {member.name} is down from slot {first}: {printable(cause)}.")
+            self._warn(f"Agent {member.name} is down from slot {first}: {cause}.")
 
     def _receive(self, member: Member, deadline: float) -> Answer | None:
         peer = member.peer

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 
 from aoi_core.lab import Lab
 from aoi_core.scenario import Scenario
@@ -21,16 +22,20 @@ class ZmqTestbed:
         self.statuses = leases.statuses  # renewed twice a second
         self.labels: list[str] = []  # of the runs so far, by serial number
         self.before_run: Callable[[], None] = lambda: None
+        self.post_mortem: Callable[[str], str | None] = lambda agent: None  # how it died, if known
         self._peers, self._leases, self._warn = peers, leases, warn
 
     @contextmanager
     def open(self, scenario: Scenario, run: int, label: str) -> Iterator[ZmqBackend]:
         self.before_run()
+        if self.lab.link != "simulated":
+            scenario = replace(scenario, network=scenario.radio.erasures_for(scenario.network))
         plan = RunPlan(scenario, run, len(self.labels), self.lab.link, self._leases.claim)
         self.labels.append(label)
         for peer in self._peers.values():
             peer.ignored.clear()
         backend = ZmqBackend(plan, self.lab, self._peers, self.statuses, self._warn)
+        backend.roster.post_mortem = self.post_mortem
         try:
             # An agent lost in one run must not cost the user all the runs after it.
             backend.roster.start(needs_everyone=plan.serial == 0)

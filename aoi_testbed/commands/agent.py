@@ -27,6 +27,13 @@ def command(
     link: Annotated[
         str | None, typer.Option(help="Without a lab file: simulated (default) or gnuradio.")
     ] = None,
+    capture: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SLOTS", help="Save what it receives in these slots, such as 1-5,100."
+        ),
+    ] = None,
+    capture_dir: Annotated[Path, typer.Option(help="Where to save captures.")] = Path("captures"),
 ) -> None:
     """Serve as sources, base radio or destinations for any controller, until stopped."""
     from dataclasses import replace
@@ -54,4 +61,18 @@ def command(
     config = replace(
         config, listen=listen or config.listen, keys=str(keys) if keys else config.keys
     )
+    if capture is not None:
+        config = replace(config, link_options=_capture_options(config.link, capture, capture_dir))
     serve(config, lambda address: print(f"{config.name} listens on {address}", flush=True))
+
+
+def _capture_options(link: str, slots: str, folder: Path) -> dict[str, str]:
+    from flowgraphs.capture import SlotChoice, require_sigmf
+
+    if link == "simulated":
+        raise InputError(
+            "--capture saves IQ samples, which a simulated link has none of. Remove it."
+        )
+    SlotChoice.parse(slots)
+    require_sigmf()
+    return {"capture": slots, "capture_folder": str(folder.resolve())}
