@@ -31,6 +31,24 @@ def scenario(slots=10**9, network=None, **keys):
     return parse_scenario(Node.of(document, "test"))
 
 
+def random_network(rng):
+    count = rng.randint(1, 9)
+    bursty = {"gilbert_elliott": {"good": 0.9, "bad": 0.2, "to_bad": 0.1, "to_good": 0.2}}
+    links = [1, 0.5, 1 / 3, bursty, {"outcomes": "0111010"}]
+    delays = [0, 1, 5, {"uniform": [0, 7]}, {"pmf": {0: 0.3, 9: 0.7}}]
+    laws = [{"periodic": 1}, {"periodic": 7}, {"bernoulli": 0.2}, {"pmf": {1: 0.7, 14: 0.3}}]
+    choices = {
+        "uplink_reliability": links,
+        "downlink_reliability": links,
+        "delay": delays,
+        "feedback_delay": [*delays, "none"],
+        "feedback_reliability": [1, 0.7],
+        "generation": [*laws, {"uniform": [2, 4]}],
+    }
+    each = {key: rng.choices(values, k=count) for key, values in choices.items()}
+    return {"sources": count, "channels": rng.randint(1, count), **each}
+
+
 def free_port(kind=socket.SOCK_STREAM):
     """Below the range that the kernel hands out, so that no connection takes it meanwhile."""
     while True:

@@ -1,0 +1,136 @@
+"""Agents that are killed, frozen or missing. The run goes on, and says what happened."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from aoi_core.backend import Fate, Heard
+from aoi_core.errors import RunError
+from aoi_core.lab_file import read_lab
+from aoi_testbed.local_agents import start_local_agents
+from bs_controller.zmq_testbed import open_lab
+from sim_backend.backend import SimulatedBackend
+from tests.agents.helpers import THREE_AGENTS, AgentProcess, Player, running, scenario, write_lab
+
+BURSTY = {"gilbert_elliott": {"good": 1, "bad": 0.3, "to_bad": 0.05, "to_good": 0.1}}
+
+
+@pytest.fixture(scope="module")
+def shared_lab(tmp_path_factory):
+    with running(write_lab(tmp_path_factory.mktemp("lab"), timeout="3s")) as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(shared_lab):
+    yield shared_lab
+    for agent in shared_lab.agents.values():
+        if agent.popen.poll() is None:
+            agent.thaw()
+        else:
+            agent.start()
+            agent.ready()
+
+
+def hop_of(name):
+    return "downlink" if name == "destinations" else "uplink"
+
+
+@pytest.mark.parametrize("name", THREE_AGENTS)
+@pytest.mark.parametrize("fault", ["kill", "freeze"])
+def test_the_run_goes_on_and_the_agent_rejoins(lab, name, fault):
+    agent, warnings = lab.agents[name], []
+    with open_lab(lab.lab, warnings.append) as testbed, testbed.open(scenario(), 0, "") as backend:
+        player = Player(backend)
+        player.play(50)
+        getattr(agent, fault)()
+        during = player.play(100)
+        assert all(slot[hop_of(name)] == [Fate.NODE_DOWN] * 2 for slot in during)
+        assert max(during[-1]["destination_timestamp"]) <= 50
+        assert backend.details()["outages"][0]["last_slot"] is None
+
+        agent.start() if fault == "kill" else agent.thaw()
+        player.play_until_all_are_up()
+        back = player.slot
+        after = player.play(20)
+        (outage,) = backend.details()["outages"]
+    agent.ready()
+    assert all(slot["uplink"] == slot["downlink"] == [Fate.OK] * 2 for slot in after)
+    assert min(after[-1]["destination_timestamp"]) > back
+    assert (outage["agent"], outage["first_slot"], outage["last_slot"]) == (name, 51, back - 1)
+    assert ("closed" if fault == "kill" else "silent for 3 s") in outage["cause"]
+    assert warnings[0].startswith(f"Agent {name} is down from slot 51")
+    assert warnings[1] == f"Agent {name} rejoined at slot {back}."
+    if (name, fault) == ("destinations", "kill"):
+        assert outage["restarted"]
+        assert outage["lost_in_delay_line"] == 4  # two channels, and a delay of two slots
+        assert min(after[0]["destination_timestamp"]) > 40  # it did not start again from 0
+
+
+def test_restarted_agents_meet_the_luck_of_the_current_slot(lab):
+    case = scenario(network={"uplink_reliability": BURSTY, "downlink_reliability": BURSTY})
+    with open_lab(lab.lab, print) as testbed, testbed.open(case, 0, "") as backend:
+        player, twin = Player(backend), Player(SimulatedBackend(case, 0))
+        player.play(50)
+        for agent in lab.agents.values():
+            agent.kill()
+        during = player.play(500)
+        for agent in lab.agents.values():
+            agent.start()
+        player.play_until_all_are_up()
+        player.play(100)
+        simulated = twin.play(player.slot)[50:550]
+        assert player.play(200) == twin.play(200)
+    for agent in lab.agents.values():
+        agent.ready()
+    # What the model erases stays the channel's loss, whoever is down.
+    relabel = {Fate.OK: Fate.NODE_DOWN, Fate.CHANNEL: Fate.CHANNEL}
+    expected = [[relabel[fate] for fate in slot["uplink"]] for slot in simulated]
+    assert [slot["uplink"] for slot in during] == expected
+    assert set(np.ravel(expected)) == {Fate.NODE_DOWN, Fate.CHANNEL}
+
+
+def test_a_run_after_a_loss_starts_without_the_agent(lab):
+    with open_lab(lab.lab, print) as testbed:
+        with testbed.open(scenario(5), 0, "") as backend:
+            Player(backend).play(5)
+        lab.agents["base"].kill()
+        with testbed.open(scenario(5), 1, "") as backend:
+            assert all(slot["heard"] == [Heard.NOTHING] * 2 for slot in Player(backend).play(5))
+            (outage,) = backend.details()["outages"]
+    assert (outage["agent"], outage["first_slot"]) == ("base", 1)
+
+
+def test_agents_missing_at_the_start_are_all_named(tmp_path):
+    path = write_lab(tmp_path)
+    with AgentProcess("--lab", path, "--name", "base") as base:
+        base.ready()
+        began = time.monotonic()
+        with pytest.raises(RunError) as raised, open_lab(read_lab(path), print):
+            pass
+    assert time.monotonic() - began < 10
+    message = str(raised.value)
+    assert "Agent sources does not answer at 127.0.0.1:" in message
+    assert f"aoi-testbed agent --lab {path} --name destinations" in message
+    assert "Agent base" not in message
+
+
+def test_a_local_agent_that_dies_is_explained_and_serves_the_next_run():
+    warnings = []
+    with start_local_agents() as agents, open_lab(agents.lab, warnings.append) as testbed:
+        testbed.post_mortem = agents.post_mortem
+        with testbed.open(scenario(), 0, "") as backend:
+            pid = agents.pids["sources-b"]
+            os.kill(pid, signal.SIGKILL)
+            os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
+            # The other agent's sources are not held up.
+            assert Player(backend).play()[0]["uplink"] == [Fate.OK, Fate.NODE_DOWN]
+        assert "sources-b is down from slot 1: it was killed by signal 9" in warnings[0]
+        agents.revive(warnings.append)
+        with testbed.open(scenario(), 1, "") as backend:
+            player = Player(backend)
+            player.play_until_all_are_up()
+            assert player.play()[0]["uplink"] == [Fate.OK, Fate.OK]
