@@ -13,7 +13,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints, Keys
 from aoi_core.channels import Channel, GilbertElliott, Memoryless, Replay
-from aoi_core.jit import kernel, rare_kernel
+from aoi_core.jit import at, kernel, rare
 from aoi_core.laws import Bernoulli, Law, Uniform
 from aoi_core.network import Network
 from aoi_core.streams import Purpose, stream_keys, uniform
@@ -95,7 +95,7 @@ class Luck(NamedTuple):
 
 @kernel
 def draw(sampler: Sampler, source: int, counter: int) -> int:
-    law = sampler.laws[source]
+    law = sampler.laws[at(source)]
     if law.kind == _FIXED:
         return law.start
     chance = uniform(law.key, counter)
@@ -113,10 +113,17 @@ def draw(sampler: Sampler, source: int, counter: int) -> int:
     return sampler.values[low]
 
 
+@rare
+def draw_many(sampler: Sampler, source: int, first: int, out: Ints) -> None:
+    """The draws from number `first` on. In a row, they overlap in the processor."""
+    for j in range(len(out)):
+        out[j] = draw(sampler, source, first + j)
+
+
 @kernel
 def passes(erasures: Erasures, source: int, slot: int) -> bool:
     """Whether the link lets a packet through in `slot`. Ask about each link in slot order."""
-    link = erasures.links[source]
+    link = erasures.links[at(source)]
     if link.kind == _MEMORYLESS:
         return uniform(link.key, slot) < link.good
     if link.kind == _REPLAY:
@@ -124,7 +131,7 @@ def passes(erasures: Erasures, source: int, slot: int) -> bool:
     return uniform(link.key, slot) < _reliability_in(link, slot)
 
 
-@rare_kernel
+@rare
 def _reliability_in(link: np.record, slot: int) -> float:
     """Walk a Gilbert-Elliott chain, which starts in its steady state, up to `slot`."""
     for now in range(link["slot"] + 1, slot + 1):
@@ -142,7 +149,7 @@ def _reliability_in(link: np.record, slot: int) -> float:
 def _sampler(laws: Sequence[Law], keys: Keys) -> Sampler:
     cumulative: list[float] = []
     values: list[int] = []
-    rows = {}
+    rows: dict[Law, tuple[float, ...]] = {}
     for law in dict.fromkeys(laws):
         if isinstance(law, Bernoulli):
             rows[law] = (0, _GEOMETRIC, 0, 0, 1 / math.log1p(-law.rate))

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from aoi_core.arrays import Keys
-from aoi_core.jit import kernel
+from aoi_core.jit import inner, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -31,7 +31,7 @@ class Purpose(IntEnum):
     REPLAY = 9
 
 
-@kernel
+@inner
 def _bits(key: np.uint64, counter: int) -> np.uint64:
     x = key + (np.uint64(counter) + np.uint64(1)) * _GOLDEN
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -1,0 +1,38 @@
+"""One run of one policy: the station, its recorder, and how far they have come."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from aoi_core.scenario import Scenario
+from bs_controller.policies import Policy
+from bs_controller.recorder import Recorder
+from bs_controller.station import Station
+
+Loop = Callable[["Controller", int, int], None]  # plays the slots from `first` to `last`
+
+
+class Controller:
+    def __init__(self, scenario: Scenario, policy: Policy, run: int, trace_slots: int = 0) -> None:
+        self.policy = policy
+        self.slots = 0  # played so far
+        self.station = Station.of(scenario.assumed, policy, scenario.seed, run)
+        self.recorder = Recorder.of(
+            scenario.network, scenario.slots, trace_slots, estimates=policy.estimates
+        )
+
+    def play(self, loop: Loop, last: int) -> None:
+        """Go on to the end of slot `last`. How a run is cut into calls changes nothing."""
+        loop(self, self.slots + 1, last)
+        self.slots = last
+
+    def findings(self) -> dict[str, Any]:
+        return {}
+
+    def columns(self) -> dict[str, list[Any]]:
+        """Each measure of the run so far, with one value per source."""
+        columns = self.recorder.columns(self.slots)
+        impossible = self.station.tracker.paths["impossible"].tolist()
+        unknown = [None] * len(self.station.weights)
+        return columns | {"impossible": impossible if self.policy.estimates else unknown}

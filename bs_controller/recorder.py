@@ -1,0 +1,222 @@
+"""The one reader of the truth: it keeps each source's score, and the trace if one is wanted."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Floats, Ints
+from aoi_core.backend import Fate, Heard, Observation, Truth
+from aoi_core.jit import at, inner, kernel
+from aoi_core.network import Network
+from bs_controller.beliefs import Record
+from bs_controller.view import View
+
+BATCHES = 20  # equal stretches of a run, whose means give a single run its interval
+TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
+LOSSES = [fate for fate in Fate if fate not in (Fate.OK, Fate.NOT_SENT)]
+
+_EXACT_AGES = 256  # ages below this have a bin each; every doubling beyond has _OCTAVE bins
+_OCTAVE = 32
+
+_SCORE = np.dtype(
+    [
+        ("priority", "f8"),
+        ("held", "i8"),  # τD
+        ("since", "i8"),  # the first slot with this τD
+        ("age_sum", "f8"),  # over the slots before `since`
+        ("peak_sum", "f8"),
+        ("peaks", "i8"),
+        ("highest", "i8"),
+        ("repeats", "i8"),
+    ],
+    align=True,
+)
+ROW = np.dtype(
+    [
+        ("source_timestamp", "i8"),
+        ("destination_timestamp", "i8"),
+        ("inbound_timestamp", "i8"),
+        ("source_estimate", "f8"),
+        ("destination_estimate", "f8"),
+        ("acknowledged", "i8"),
+        ("channel", "i4"),  # −1 without a grant, and then the next three mean nothing
+        ("heard", "i1"),
+        ("uplink", "i1"),
+        ("downlink", "i1"),
+    ],
+    align=True,
+)
+
+
+class Recorder(NamedTuple):
+    scores: np.ndarray  # (N,) of _SCORE
+    source_errors: Floats  # (N,) Σ (τ̂S − τS)²; empty if the policy estimates nothing
+    destination_errors: Floats
+    fates: Ints  # (N, 2, Fate): uplink and downlink counts
+    slopes: Floats  # (N, bins, 2): see `_close_tooth`
+    batches: Floats  # (BATCHES,) Σ α·h
+    batch_slots: int
+    trace: np.ndarray  # (slots, N) of ROW, a ring; empty if no trace is wanted
+
+    @classmethod
+    def of(cls, network: Network, slots: int, trace_slots: int, *, estimates: bool) -> Recorder:
+        count = len(network.sources)
+        scores = np.zeros(count, _SCORE)
+        scores["priority"], scores["since"] = [s.priority for s in network.sources], 1
+        return cls(
+            scores,
+            np.zeros(count * estimates),
+            np.zeros(count * estimates),
+            np.zeros((count, 2, len(Fate)), np.int64),
+            np.zeros((count, _bin(slots) + 1, 2)),
+            np.zeros(BATCHES),
+            -(-slots // BATCHES),
+            np.zeros((trace_slots, count), ROW),
+        )
+
+    def ewsaoi(self, slots: int) -> float:
+        """(1/TN)·Σ α·h over the first `slots` slots, which must be all that were recorded."""
+        return float(self.batches.sum()) / (slots * len(self.scores))
+
+    def batch_means(self, slots: int) -> list[float]:
+        whole = self.batches[: slots // self.batch_slots]
+        return (whole / (self.batch_slots * len(self.scores))).tolist()
+
+    def columns(self, slots: int) -> dict[str, list[Any]]:
+        """Each measure, with one value per source; None where it is undefined."""
+        scores, count = self.scores, len(self.scores)
+        ages = np.zeros((count, 2 + len(TAILS)))
+        _summarise(scores, self.slopes, slots, np.array(list(TAILS.values())), ages)
+        aoi, highest, *tails = ages.T.tolist()
+        peaks = zip(scores["peak_sum"].tolist(), scores["peaks"].tolist(), strict=True)
+        up, down = self.fates.transpose(1, 2, 0).tolist()
+        errors = {
+            name: np.sqrt(squares / slots).tolist() or [None] * count
+            for name, squares in (
+                ("source_rmse", self.source_errors),
+                ("destination_rmse", self.destination_errors),
+            )
+        }
+        return {
+            "aoi": aoi,
+            "peak_aoi": [total / number if number else None for total, number in peaks],
+            **dict(zip(TAILS, tails, strict=True)),
+            "max_aoi": highest,
+            "grants": self.fates[:, 0].sum(axis=1).tolist(),
+            "receptions": up[Fate.OK],
+            "repeats": scores["repeats"].tolist(),
+            "deliveries": down[Fate.OK],
+            **errors,
+            **{f"uplink_lost_{fate.name.lower()}": up[fate] for fate in LOSSES},
+            **{f"downlink_lost_{fate.name.lower()}": down[fate] for fate in LOSSES},
+        }
+
+
+@inner
+def record_ages(recorder: Recorder, truth: Truth, view: View, slot: int) -> None:
+    """Count the start of `slot`."""
+    weighted = 0.0
+    for source in range(len(recorder.scores)):
+        score, held = recorder.scores[source], truth.destination_timestamp[source]
+        if held != score.held:
+            _close_tooth(score, recorder.slopes[source], slot - 1)
+            score.held = held
+        weighted += score.priority * (slot - held)
+    recorder.batches[at(slot - 1) // at(recorder.batch_slots)] += weighted
+    if len(recorder.source_errors):
+        _add_errors(recorder.source_errors, view.source_age, truth.source_timestamp, slot)
+        _add_errors(
+            recorder.destination_errors, view.destination_age, truth.inbound_timestamp, slot
+        )
+    if len(recorder.trace):
+        _trace_ages(recorder.trace[(slot - 1) % len(recorder.trace)], truth, view, slot)
+
+
+@inner
+def record_outcomes(
+    recorder: Recorder, truth: Truth, observation: Observation, grants: Ints, slot: int
+) -> None:
+    """Count what became of the grants of `slot`."""
+    for k in range(len(grants)):
+        source = at(grants[k])
+        recorder.fates[source, 0, at(truth.uplink[k])] += 1
+        recorder.fates[source, 1, at(truth.downlink[k])] += 1
+        recorder.scores[source].repeats += observation.heard[k] == Heard.REPEAT
+        if len(recorder.trace):
+            row = recorder.trace[(slot - 1) % len(recorder.trace), source]
+            row.channel, row.heard = k, observation.heard[k]
+            row.uplink, row.downlink = truth.uplink[k], truth.downlink[k]
+
+
+@inner
+def _add_errors(squares: Floats, ages: Floats, timestamps: Ints, slot: int) -> None:
+    for source in range(len(squares)):
+        error = ages[source] - (slot - timestamps[source])
+        squares[source] += error * error
+
+
+@inner
+def _trace_ages(rows: np.ndarray, truth: Truth, view: View, slot: int) -> None:
+    for source in range(len(rows)):
+        row = rows[source]
+        row.source_timestamp = truth.source_timestamp[source]
+        row.destination_timestamp = truth.destination_timestamp[source]
+        row.inbound_timestamp = truth.inbound_timestamp[source]
+        row.source_estimate = slot - view.source_age[source]
+        row.destination_estimate = slot - view.destination_age[source]
+        row.acknowledged, row.channel = view.acknowledged[source], -1
+
+
+@inner
+def _close_tooth(score: Record, slopes: Floats, last: int) -> None:
+    """Count one tooth of the age's sawtooth, which ends in slot `last`.
+
+    A tooth from age a + 1 to b spends (b − x)⁺ − (a − x)⁺ slots above any x. So a signed count
+    and sum of the a and b in each bin give the exact tail at every bin's edge, in O(1) a tooth.
+    """
+    floor, peak = max(score.since - 1 - score.held, 0), max(last - score.held, 0)
+    score.age_sum += 0.5 * (peak - floor) * (peak + floor + 1)
+    score.peak_sum += peak
+    score.peaks += 1
+    score.highest, score.since = max(score.highest, peak), last + 1
+    top, bottom = at(_bin(peak)), at(_bin(floor))
+    slopes[top, 0] += 1
+    slopes[top, 1] += peak
+    slopes[bottom, 0] -= 1
+    slopes[bottom, 1] -= floor
+
+
+@kernel
+def _bin(age: int) -> int:
+    if age < _EXACT_AGES:
+        return age
+    return _EXACT_AGES + int(_OCTAVE * math.log2(age / _EXACT_AGES))
+
+
+@inner
+def _lowest_in(bin_: int) -> int:
+    if bin_ < _EXACT_AGES:
+        return bin_
+    return math.ceil(_EXACT_AGES * 2.0 ** ((bin_ - _EXACT_AGES) / _OCTAVE))
+
+
+@kernel
+def _summarise(scores: np.ndarray, slopes: Floats, slots: int, shares: Floats, out: Floats) -> None:
+    """Each source's mean, largest age and quantiles, with its unfinished tooth."""
+    for source in range(len(scores)):
+        score = scores[source]
+        floor, peak = score.since - 1 - score.held, slots - score.held
+        highest = max(score.highest, peak)
+        out[source, 0] = (score.age_sum + 0.5 * (peak - floor) * (peak + floor + 1)) / slots
+        out[source, 1:] = highest
+        count = total = 0.0
+        for bin_ in range(_bin(highest), -1, -1):
+            count, total = count + slopes[source, bin_, 0], total + slopes[source, bin_, 1]
+            age = _lowest_in(bin_)
+            above = total - count * age + max(peak - age, 0) - max(floor - age, 0)
+            for j in range(len(shares)):
+                if slots - above >= shares[j] * slots:
+                    out[source, 2 + j] = age

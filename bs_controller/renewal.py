@@ -1,0 +1,163 @@
+"""The age z of a renewal source's packet, as a Markov chain that is stepped many slots at once.
+
+A *window* is a distribution over consecutive ages z = low … low + count − 1. Its cells hold
+
+    weight[z] = P(z) / S(z)        lag[z] = E[slot − τD; z] / S(z)        S(z) = P(X > z)
+
+Dividing by S makes "no packet was generated" a mere shift of the window. Every sum below has
+positive terms only, so an impossible observation gives exactly zero, and errors do not grow.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Floats
+from aoi_core.jit import at, inner, kernel, rare
+from aoi_core.laws import Tabulated, Uniform, survival
+
+CELL = np.dtype([("weight", "f8"), ("lag", "f8")], align=True)
+
+
+class Chain(NamedTuple):
+    """Where one law's tables lie in the array that holds all of them."""
+
+    span: int  # the longest period; z < span
+    horizon: int  # the most slots that the tables step at once
+    survival: int  # [z] S(z)
+    arrival: int  # [m, z] P(X > z, and a packet is generated m slots after age z)
+    mean_age: int  # [z, k] E[the age k slots after age z; X > z]
+
+
+@lru_cache(maxsize=64)
+def tables_of(law: Uniform | Tabulated, horizon: int) -> Floats:
+    """The three tables of `Chain`, end to end."""
+    pmf, span = law.pmf(), law.high
+    arrival, mean_age = np.zeros((horizon + 1, span)), np.zeros((span, horizon + 1))
+    surviving = survival(pmf)[:span]
+    mean_age[:, 0] = np.arange(span) * surviving
+    _fill_tables(pmf, arrival, mean_age)
+    return np.concatenate([surviving, arrival.ravel(), mean_age.ravel()])
+
+
+def chain_at(start: int, span: int, horizon: int) -> Chain:
+    return Chain(span, horizon, start, start + span, start + span * (horizon + 2))
+
+
+@kernel
+def _fill_tables(pmf: Floats, arrival: Floats, mean_age: Floats) -> None:
+    """Each step splits on the next slot: the period ends there, or the age grows by one."""
+    span = len(mean_age)
+    for k in range(1, len(arrival)):
+        renewal = arrival[k - 1, 0] if k > 1 else 1.0
+        for z in range(span):
+            arrival[k, z] = pmf[z + 1] * renewal
+            mean_age[z, k] = pmf[z + 1] * mean_age[0, k - 1]
+            if z + 1 < span:
+                arrival[k, z] += arrival[k - 1, z + 1]
+                mean_age[z, k] += mean_age[z + 1, k - 1]
+
+
+class Window(NamedTuple):
+    start: int  # of its cells
+    low: int
+    count: int  # type: ignore[assignment]
+
+
+@inner
+def aged(chain: Chain, window: Window, slots: int) -> Window:
+    """The part of `window` that is still held `slots` later. It shares the cells."""
+    low = window.low + slots
+    return Window(window.start, low, max(0, min(window.count, chain.span - low)))
+
+
+@inner
+def generated(
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, age: int
+) -> tuple[float, float]:
+    """The cell of `age`, `slots` after `window`, for the packets generated in between."""
+    row = chain.arrival + (slots - age) * chain.span + window.low
+    weight = lag = 0.0
+    for j in range(window.count):
+        chance, cell = tables[at(row + j)], cells[at(window.start + j)]
+        weight += cell.weight * chance
+        lag += cell.lag * chance
+    return weight, lag
+
+
+@inner
+def replaced(tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int) -> Window:
+    """The part of `window` that is replaced within `slots`, in scratch cells.
+
+    The first 2 × span cells are scratch. Lags stay relative to the slot of `window`.
+    """
+    if slots > chain.horizon:
+        return _replaced_in_hops(tables, cells, chain, window, slots)
+    count = min(slots, chain.span)
+    for age in range(count):
+        cell = cells[at(age)]
+        cell.weight, cell.lag = generated(tables, cells, chain, window, slots, age)
+    return Window(0, 0, count)
+
+
+@rare
+def _replaced_in_hops(
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int
+) -> Window:
+    so_far = Window(0, 0, 0)
+    for done in range(0, slots, chain.horizon):
+        hop = min(chain.horizon, slots - done)
+        so_far = drifted(tables, cells, chain, so_far, hop, chain.span - so_far.start)
+        held = aged(chain, window, done)
+        for age in range(min(hop, chain.span)):
+            weight, lag = generated(tables, cells, chain, held, hop, age)
+            cells[so_far.start + age].weight += weight
+            cells[so_far.start + age].lag += lag
+    return so_far
+
+
+@rare
+def drifted(
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, start: int
+) -> Window:
+    """`window` after `slots` (at most the horizon) with nothing seen, written from `start`."""
+    held = aged(chain, window, slots)
+    count = held.low + held.count if held.count else min(slots, chain.span)
+    for age in range(count):
+        weight = lag = 0.0
+        if age < slots:
+            weight, lag = generated(tables, cells, chain, window, slots, age)
+        elif age >= held.low:
+            old = cells[at(held.start + age - held.low)]
+            weight, lag = old.weight, old.lag
+        cells[at(start + age)].weight, cells[at(start + age)].lag = weight, lag
+    return Window(start, 0, count)
+
+
+@inner
+def mass(tables: Floats, cells: np.ndarray, chain: Chain, window: Window) -> float:
+    total = 0.0
+    for j in range(window.count):
+        total += cells[at(window.start + j)].weight * tables[at(chain.survival + window.low + j)]
+    return total
+
+
+@inner
+def mean_ages(
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, first: int, out: Floats
+) -> None:
+    """E[z] at `first`, `first` + 1, … slots after `window`, all within the horizon."""
+    rows = chain.mean_age + window.low * (chain.horizon + 1) + first
+    for k in range(0, len(out), 8):  # eight sums at a time stay in registers
+        a = b = c = d = e = f = g = h = 0.0
+        for j in range(window.count):
+            w, row = cells[at(window.start + j)].weight, rows + j * (chain.horizon + 1) + k
+            a, b = a + w * tables[at(row)], b + w * tables[at(row + 1)]
+            c, d = c + w * tables[at(row + 2)], d + w * tables[at(row + 3)]
+            e, f = e + w * tables[at(row + 4)], f + w * tables[at(row + 5)]
+            g, h = g + w * tables[at(row + 6)], h + w * tables[at(row + 7)]
+        for j, value in enumerate((a, b, c, d, e, f, g, h)):
+            out[at(k + j)] = value

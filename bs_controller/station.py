@@ -1,0 +1,110 @@
+"""The base station's mind: observations go in and a `View` comes out. It never sees the truth."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Floats, Ints
+from aoi_core.backend import Heard, Observation
+from aoi_core.channels import GilbertElliott, as_two_states
+from aoi_core.jit import at, rare, spliced
+from aoi_core.network import Network
+from aoi_core.streams import Purpose, stream_keys, uniform
+from bs_controller import tracker
+from bs_controller.history import History, remember
+from bs_controller.policies import Policy
+from bs_controller.tracker import Tracker
+from bs_controller.view import View
+
+_UPLINK = np.dtype(
+    [(name, "f8") for name in ("good", "bad", "to_bad", "to_good", "chance_good")], align=True
+)
+
+
+class Station(NamedTuple):
+    known: View  # its slot and dice are not kept up: see `view_at`
+    tracker: Tracker
+    uplinks: np.ndarray  # (N,) of _UPLINK; empty if none is bursty
+    history: History  # empty unless the policy learns
+    weights: Floats  # (N,)
+    grants: Ints  # (K,)
+    dice_key: np.ndarray  # (1,)
+    estimates: bool
+    listens: bool
+
+    @classmethod
+    def of(cls, assumed: Network, policy: Policy, seed: int, run: int) -> Station:
+        sources, channels = assumed.sources, assumed.channels
+        bursty = any(isinstance(source.uplink, GilbertElliott) for source in sources)
+        chains = [as_two_states(source.uplink) for source in sources] if bursty else []
+        return cls(
+            View.of(assumed),
+            Tracker.of(
+                sources if policy.estimates else sources[:1], channels, feedback=policy.feedback
+            ),
+            np.array([(c.good, c.bad, c.to_bad, c.to_good, c.share_good) for c in chains], _UPLINK),
+            History.of(assumed if policy.learns else None),
+            np.zeros(len(sources)),
+            np.zeros(channels, np.int64),
+            stream_keys(seed, run, Purpose.POLICY, 1),
+            policy.estimates,
+            policy.feedback and any(source.feedback_delay for source in sources),
+        )
+
+
+@spliced
+def think(station: Station, slot: int) -> None:
+    """Bring the view's estimates to the start of `slot`."""
+    if station.estimates:
+        view = station.known
+        tracker.estimate(station.tracker, slot, view.source_age, view.destination_age)
+
+
+@spliced
+def dice(station: Station, slot: int) -> float:
+    return uniform(station.dice_key[0], slot)
+
+
+@spliced
+def view_at(station: Station, slot: int) -> View:
+    return View(slot, dice(station, slot), *station.known[2:])
+
+
+@spliced
+def observe(station: Station, observation: Observation, slot: int) -> None:
+    """Take in what `slot` brought."""
+    if station.estimates:
+        for k in range(len(station.grants)):
+            heard = observation.heard[k]
+            if heard != Heard.NOTHING:
+                tracker.hear(station.tracker, station.grants[k], slot, heard == Heard.REPEAT)
+    if station.listens:
+        for j in range(observation.ack_count[0]):
+            ack, acknowledged = observation.acks[j], station.known.acknowledged
+            if station.known.feedback_delay[at(ack.source)] < np.inf:
+                acknowledged[at(ack.source)] = max(acknowledged[at(ack.source)], ack.timestamp)
+            if station.estimates:
+                tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)
+    if len(station.uplinks):
+        _follow_uplinks(
+            station.uplinks, station.grants, observation.heard, station.known.uplink_now
+        )
+    if len(station.history.events):
+        remember(station.history, station.grants, observation, slot)
+
+
+@rare
+def _follow_uplinks(uplinks: np.ndarray, grants: Ints, heard: Ints, chances: Floats) -> None:
+    """The Bayes filter of each Gilbert-Elliott uplink: weigh in the outcomes, then step."""
+    for k in range(len(grants)):
+        link, through = uplinks[grants[k]], heard[k] != Heard.NOTHING
+        good = link.chance_good * (link.good if through else 1 - link.good)
+        bad = (1 - link.chance_good) * (link.bad if through else 1 - link.bad)
+        if good + bad > 0:
+            link.chance_good = good / (good + bad)
+    for source in range(len(uplinks)):
+        link = uplinks[source]
+        link.chance_good += link.to_good - link.chance_good * (link.to_good + link.to_bad)
+        chances[source] = link.bad + link.chance_good * (link.good - link.bad)

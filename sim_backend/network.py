@@ -1,0 +1,158 @@
+"""The simulated network: sources, uplink, delay lines and destinations, one slot at a time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Ints
+from aoi_core.backend import Fate, Heard, Observation, Truth
+from aoi_core.jit import at, inner, kernel, spliced
+from aoi_core.luck import Luck, draw, draw_many, passes
+from aoi_core.network import Network
+
+_AHEAD = 64
+_END = 0  # of a list of flights; flight 0 is never used
+
+_PAIR = np.dtype(
+    [
+        ("packets", "i8"),  # generated so far
+        ("next_packet", "i8"),  # the slot of the next
+        ("last_heard", "i8"),  # the timestamp of the base radio's last packet
+        ("forwarded", "i8"),  # the slot in which the destination's packet was forwarded
+    ],
+    align=True,
+)
+_FLIGHT = np.dtype(
+    [("source", "i8"), ("next", "i8"), ("timestamp", "i8"), ("forwarded", "i8")], align=True
+)
+
+
+class World(NamedTuple):
+    luck: Luck
+    truth: Truth
+    observation: Observation
+    pairs: np.ndarray  # (N,) of _PAIR
+    periods: Ints  # (N, _AHEAD) drawn ahead
+    due: Ints  # (N,) scratch
+    flights: np.ndarray  # of _FLIGHT: a packet on its way out, then its ack on the way back
+    landings: Ints  # a wheel over the coming slots: the first flight that lands in each
+    returns: Ints  # likewise for acknowledgements
+    feedback: bool  # off, acknowledgements are not simulated: for a station that ignores them
+
+    @classmethod
+    def of(cls, network: Network, seed: int, run: int, *, feedback: bool = True) -> World:
+        count, wheel = len(network.sources), 1 << network.round_trip.bit_length()
+        pairs = np.zeros(count, _PAIR)
+        pairs["next_packet"] = 1
+        world = cls(
+            Luck.of(network, seed, run),
+            Truth.initial(network),
+            Observation.blank(network),
+            pairs,
+            np.zeros((count, _AHEAD), np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(1 + wheel * network.channels, _FLIGHT),
+            np.zeros(wheel, np.int64),
+            np.zeros(wheel, np.int64),
+            feedback,
+        )
+        _generate(world, 1)
+        return world
+
+
+@spliced
+def exchange(world: World, slot: int, grants: Ints) -> None:
+    """Play `slot`, and leave the truth at the start of the next."""
+    first_flight = 1 + (slot & (len(world.landings) - 1)) * len(grants)
+    for k in range(len(grants)):
+        _transmit(world, slot, k, grants[k], first_flight + k)
+    _land(world, slot)
+    _generate(world, slot + 1)
+
+
+@inner
+def _transmit(world: World, slot: int, k: int, source: int, index: int) -> None:
+    luck, truth, heard = world.luck, world.truth, world.observation.heard
+    if not passes(luck.uplink, source, slot):
+        heard[k], truth.uplink[k], truth.downlink[k] = Heard.NOTHING, Fate.CHANNEL, Fate.NOT_SENT
+        return
+    pair, timestamp = world.pairs[at(source)], truth.source_timestamp[at(source)]
+    heard[k] = Heard.REPEAT if timestamp == pair.last_heard else Heard.NEW
+    pair.last_heard, truth.uplink[k] = timestamp, Fate.OK
+    if not passes(luck.downlink, source, slot):
+        truth.downlink[k] = Fate.CHANNEL
+        return
+    truth.downlink[k], truth.inbound_timestamp[at(source)] = Fate.OK, timestamp
+    flight = world.flights[at(index)]
+    flight.source, flight.timestamp, flight.forwarded = source, timestamp, slot
+    _schedule(world.flights, index, world.landings, slot + draw(luck.delay, source, slot))
+
+
+@spliced
+def _land(world: World, slot: int) -> None:
+    index = first = _take(world.landings, slot)
+    while index != _END:
+        flight = world.flights[at(index)]
+        pair = world.pairs[at(flight.source)]
+        if flight.forwarded > pair.forwarded:  # an overtaken packet never raises the age
+            pair.forwarded = flight.forwarded
+            world.truth.destination_timestamp[at(flight.source)] = flight.timestamp
+        index = flight.next
+    if world.feedback:
+        _send_acks(world, first, slot)
+        _deliver_acks(world, slot)
+
+
+@inner
+def _send_acks(world: World, index: int, slot: int) -> None:
+    while index != _END:
+        flight = world.flights[at(index)]
+        source, sent, following = flight.source, flight.forwarded, flight.next
+        if passes(world.luck.feedback, source, sent):
+            flight.timestamp = world.truth.destination_timestamp[at(source)]
+            flight.forwarded = world.pairs[at(source)].forwarded
+            arrival = slot + draw(world.luck.feedback_delay, source, sent)
+            _schedule(world.flights, index, world.returns, arrival)
+        index = following
+
+
+@inner
+def _deliver_acks(world: World, slot: int) -> None:
+    index, count = _take(world.returns, slot), 0
+    while index != _END:
+        flight, ack = world.flights[at(index)], world.observation.acks[at(count)]
+        ack.source, ack.forwarded, ack.timestamp = flight.source, flight.forwarded, flight.timestamp
+        index, count = flight.next, count + 1
+    world.observation.ack_count[0] = count
+
+
+@kernel
+def _generate(world: World, slot: int) -> None:
+    count = 0
+    for source in range(len(world.pairs)):  # listed first: one unpredictable branch, not N
+        world.due[at(count)] = source
+        count += world.pairs[source].next_packet == slot
+    for j in range(count):
+        source = world.due[j]
+        pair = world.pairs[at(source)]
+        place = at(pair.packets & (_AHEAD - 1))
+        if place == 0:
+            draw_many(world.luck.period, source, pair.packets + 1, world.periods[at(source)])
+        pair.packets += 1
+        pair.next_packet = slot + world.periods[at(source), place]
+        world.truth.source_timestamp[at(source)] = slot
+
+
+@inner
+def _schedule(flights: np.ndarray, index: int, wheel: Ints, slot: int) -> None:
+    place = at(slot & (len(wheel) - 1))
+    flights[at(index)].next, wheel[place] = wheel[place], index
+
+
+@inner
+def _take(wheel: Ints, slot: int) -> int:
+    place = at(slot & (len(wheel) - 1))
+    first, wheel[place] = wheel[place], _END
+    return first
