@@ -1,0 +1,4 @@
+from aoi_testbed.cli import main
+
+if __name__ == "__main__":
+    main()

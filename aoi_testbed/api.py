@@ -1,0 +1,83 @@
+"""`load` and `run`: the command line's work, from Python."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from aoi_core.document import Node
+from aoi_core.errors import InputError, RunError
+from aoi_core.experiment import Experiment, parse_experiment, parse_override
+from aoi_core.yaml_reader import read_yaml
+from aoi_testbed.execution import Watcher
+from aoi_testbed.results import Results
+from aoi_testbed.runner import Options, run_experiment
+from bs_controller.user_policy import check_feedback, resolve
+
+PathLike = str | os.PathLike[str]
+
+
+def load(
+    source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Experiment:
+    """Read and check an experiment file, or a dictionary with the same keys.
+
+    `overrides` does what `--set` does, as in `{"network.delay": 10}`.
+    """
+    pairs = [(k, Node.of(v, f"overrides[{k!r}]", Path())) for k, v in (overrides or {}).items()]
+    if isinstance(source, Mapping):
+        return _checked(parse_experiment(Node.of(source, "load()", Path()), "experiment", pairs))
+    return _checked(parse_experiment(read_yaml(Path(source)), Path(source).stem, pairs))
+
+
+def load_with_flags(path: Path, settings: Iterable[str] | None) -> Experiment:
+    """`load`, for a command with `--set key=value` flags."""
+    overrides = [parse_override(text) for text in settings or ()]
+    return _checked(parse_experiment(read_yaml(path), path.stem, overrides))
+
+
+def _checked(experiment: Experiment) -> Experiment:
+    resolved = cache(resolve)
+    for point in experiment.points:
+        for choice in point.scenario.policies:
+            check_feedback(choice, resolved(choice), point.scenario)
+    return experiment
+
+
+def run(
+    experiment: Experiment,
+    *,
+    backend: str | None = None,
+    lab: PathLike | None = None,
+    out: PathLike | None = None,
+    trace: bool = False,
+    capture: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    cluster: str | None = None,
+    informed_bound: bool = False,
+) -> Results:
+    """Do every run. The keywords are the flags of `aoi-testbed run`; only `out` makes files.
+
+    If some runs fail, the rest go on, and then a `RunError` is raised whose `results` has them.
+    """
+    if not isinstance(experiment, Experiment):
+        raise InputError("run() takes a loaded experiment. Write run(load(...)).")
+    options = Options(
+        backend,
+        None if lab is None else Path(lab),
+        None if out is None else Path(out),
+        *(trace, capture, resume, overwrite, workers, cluster, informed_bound),
+    )
+    results, interrupted = run_experiment(experiment, options, Watcher())
+    if interrupted and not results.complete:
+        raise KeyboardInterrupt
+    if failures := results._manifest.failures:
+        error = RunError(f"{len(failures)} of the runs failed; the first with: {failures[0].error}")
+        error.results = results  # type: ignore[attr-defined]
+        raise error
+    return results

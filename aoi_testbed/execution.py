@@ -1,0 +1,129 @@
+"""One run from its first slot to its record, in stretches between which it can be watched."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from aoi_core.arrays import Ints
+from aoi_core.backend import Testbed
+from aoi_testbed import store
+from aoi_testbed.plan import Task, label, policy_digest
+from aoi_testbed.records import Run
+from bs_controller.controller import Controller
+from bs_controller.slot_loop import SlotLoop, load_kernels
+from bs_controller.user_policy import resolve
+from sim_backend.backend import SimulatedTestbed
+from sim_backend.compiled_loop import CompiledLoop
+
+_STRETCH_SECONDS = 0.1
+_SNAPSHOT_SECONDS = 1.0
+
+
+class Watcher:
+    """Is told how a command is getting on, from any thread. This one ignores it all."""
+
+    def planned(self, tasks: list[Task], already_done: int, directory: Path | None) -> None:
+        """These runs are about to start."""
+
+    def advanced(self, task: Task, controller: Controller, inbound: Ints | None) -> None:
+        """More slots were played. `inbound` is τD(t+θ) in the last, if the loop keeps it."""
+
+    def ended(self, task: Task) -> None:
+        """The run finished or failed."""
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    directory: Path | None = None
+    trace: bool = False
+    testbed: Testbed | None = None  # None: the simulation
+    watcher: Watcher = field(default_factory=Watcher)
+    stop: threading.Event | None = None
+
+
+def execute(task: Task, around: Surroundings) -> Run | None:
+    """The run's record, which is partial if it was told to stop; None if that was before slot 1."""
+    scenario, policy = task.scenario, resolve(task.policy)
+    buffered = 0
+    if around.trace:
+        from aoi_testbed.traces import buffered_slots
+
+        buffered = buffered_slots(len(scenario.network.sources), scenario.slots)
+    controller = Controller(scenario, policy, task.run, buffered)
+    if around.testbed is None and policy.compiled:
+        loop = CompiledLoop(scenario, task.run, policy)
+        return _Playing(task, around, controller, dict).to_the_end(loop)
+    load_kernels(controller, scenario.network)
+    with (around.testbed or SimulatedTestbed()).open(
+        scenario, task.run, label(task.key)
+    ) as backend:
+        return _Playing(task, around, controller, backend.details).to_the_end(SlotLoop(backend))
+
+
+class _Playing:
+    def __init__(
+        self,
+        task: Task,
+        around: Surroundings,
+        controller: Controller,
+        details: Callable[[], dict[str, Any]],
+    ) -> None:
+        self.task, self.around, self.controller, self.details = task, around, controller, details
+        self.started = self.saved = time.monotonic()
+        self.trace = None
+        if around.trace and around.directory:
+            from aoi_testbed.traces import TraceWriter
+
+            self.trace = TraceWriter(store.trace_folder(around.directory, task.key), controller)
+
+    def to_the_end(self, loop: CompiledLoop | SlotLoop) -> Run | None:
+        controller, around, slots = self.controller, self.around, self.task.scenario.slots
+        sources = len(self.task.scenario.network.sources)
+        stretch = math.ceil(10**6 / sources) if isinstance(loop, CompiledLoop) else 1
+        while controller.slots < slots and not (around.stop and around.stop.is_set()):
+            began = time.monotonic()
+            stretch = min(
+                stretch, slots - controller.slots, self.trace.room if self.trace else slots
+            )
+            controller.play(loop, controller.slots + stretch)
+            now = time.monotonic()
+            stretch = math.ceil(stretch * min(4, _STRETCH_SECONDS / max(now - began, 1e-9)))
+            around.watcher.advanced(self.task, controller, loop.inbound)
+            if self.trace and not self.trace.room:
+                self.trace.flush()
+            if now - self.saved > _SNAPSHOT_SECONDS and controller.slots < slots:
+                self.save()
+        return self.save() if controller.slots else None
+
+    def save(self) -> Run:
+        """A finished run goes to the journal, which is the caller's."""
+        task, controller, directory = self.task, self.controller, self.around.directory
+        if self.trace:
+            self.trace.flush()
+        run = Run(
+            *task.key,
+            slots=controller.slots,
+            complete=controller.slots == task.scenario.slots,
+            ewsaoi=controller.recorder.ewsaoi(controller.slots),
+            batch_means=controller.recorder.batch_means(controller.slots),
+            sources=controller.columns(),
+            seconds=time.monotonic() - self.started,
+            policy_digest=policy_digest(task.policy),
+            details=self.details() | controller.findings(),
+        )
+        if directory and not run.complete:
+            store.write_whole(store.snapshot_path(directory, task.key), msgspec.json.encode(run))
+        self.saved = time.monotonic()
+        return run

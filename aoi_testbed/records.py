@@ -1,0 +1,61 @@
+"""What a results directory stores, in format 1. docs/results.md describes it.
+
+Add fields with defaults only: every later release must open what this one wrote.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import msgspec
+
+FORMAT = 1
+
+RunKey = tuple[str, str, int]  # point id, policy, run
+
+
+class Failure(msgspec.Struct):
+    point: dict[str, Any]
+    policy: str
+    run: int
+    error: str
+
+
+class Manifest(msgspec.Struct):
+    format: int
+    name: str
+    backend: str  # "sim", "agents", "gnuradio" or "lab"
+    trace: bool
+    status: str = "partial"  # until every run is there: then "complete"
+    provenance: list[dict[str, Any]] = []  # one entry for each command that wrote here
+    failures: list[Failure] = []  # of the last such command
+
+
+class StoredPoint(msgspec.Struct):
+    id: str  # a digest of all that decides its numbers, but for the policy and the run
+    values: dict[str, Any]  # the swept keys
+    scenario: dict[str, Any]  # the resolved experiment at this point
+    lower_bound: float | None = None
+    informed_bound: float | None = None
+
+    @property
+    def policies(self) -> list[str]:
+        return [p if isinstance(p, str) else p["name"] for p in self.scenario["policies"]]
+
+
+class Run(msgspec.Struct):
+    point: str  # its id
+    policy: str
+    run: int
+    slots: int  # played
+    complete: bool
+    ewsaoi: float
+    batch_means: list[float]
+    sources: dict[str, list[Any]]  # measure → one value per source
+    seconds: float = 0.0
+    policy_digest: str = ""  # of a user's file and options
+    details: dict[str, Any] = {}  # from the backend and the policy
+
+    @property
+    def key(self) -> RunKey:
+        return self.point, self.policy, self.run

@@ -1,0 +1,53 @@
+"""What theory says of each point of an experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from aoi_core.experiment import Experiment, Point
+from aoi_core.scenario import Scenario
+from bs_controller import theory
+
+
+def why_no_bound(scenario: Scenario) -> str | None:
+    if scenario.traffic:
+        return "the bounds assume a generation law, and live traffic follows none"
+    return theory.why_no_bound(scenario.network)
+
+
+def point_bounds(scenario: Scenario, informed: bool) -> tuple[float | None, float | None]:
+    """The paper's lower bound and, if asked for, the informed one."""
+    if why_no_bound(scenario):
+        return None, None
+    return theory.lower_bound(scenario.network), None
+
+
+def bounds(experiment: Experiment, *, informed_bound: bool = True) -> list[dict[str, Any]]:
+    """The `results` of `aoi-testbed bounds --json`. A value is None where its model fails."""
+    return [_entry(point, informed_bound) for point in experiment.points]
+
+
+def _entry(point: Point, informed: bool) -> dict[str, Any]:
+    network, note = point.scenario.network, why_no_bound(point.scenario)
+    lower, tighter = point_bounds(point.scenario, informed)
+    return {
+        "point": point.values,
+        "lower_bound": lower,
+        "informed_bound": tighter,
+        "randomized": None if note else theory.randomized_ewsaoi(network),
+        "optimality_ratio": None if note else theory.optimality_ratio(network),
+        "probabilities": theory.optimal_probabilities(network).tolist(),
+        "throughputs": None if note else theory.bound_throughputs(network).tolist(),
+        "note": note,
+    }
+
+
+def randomized_aoi(experiment: Experiment, probabilities: Sequence[float]) -> list[float | None]:
+    """At each point, the weighted-sum AoI of picking source i with `probabilities[i]`."""
+    return [
+        None
+        if why_no_bound(p.scenario)
+        else theory.randomized_ewsaoi(p.scenario.network, probabilities)
+        for p in experiment.points
+    ]
