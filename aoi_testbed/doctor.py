@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 from aoi_core import __version__
 from aoi_core.lab import Lab
 from aoi_core.messages import Status
 from aoi_core.wire import printable
+from aoi_testbed.findings import Finding
+from aoi_testbed.latency import Latency
+from aoi_testbed.radio_checks import air_findings, equipment_findings
 from bs_controller.probe import Probe, probe_lab
 
 _SLOW_ROUND_TRIP = 0.02  # seconds; a slot takes three
-
-
-class Finding(NamedTuple):
-    level: Literal["error", "warning", "note"]  # after an error, a run would not start
-    text: str
-    remedy: str = ""
 
 
 @dataclass
@@ -25,6 +22,7 @@ class Diagnosis:
     lab: Lab
     probes: list[Probe]
     findings: list[Finding] = field(default_factory=list)
+    latency: Latency | None = None  # of the radios, if packets were sent
 
     @property
     def is_sound(self) -> bool:
@@ -36,6 +34,7 @@ class Diagnosis:
             "ok": self.is_sound,
             "agents": [_document(probe) for probe in self.probes],
             "findings": [finding._asdict() for finding in self.findings],
+            "latency": None if self.latency is None else self.latency.to_document(),
         }
 
     def lines(self) -> list[str]:
@@ -47,10 +46,16 @@ class Diagnosis:
         return [printable(line) for line in (*table, "", *(advice or ["Nothing to mend."]))]
 
 
-def diagnose(lab: Lab) -> Diagnosis:
+def diagnose(lab: Lab, transmit: bool = True, channels: int = 2) -> Diagnosis:
+    """With `transmit`, a sound and idle lab of radios is tried on the air, at K = `channels`."""
     diagnosis = Diagnosis(lab, probe_lab(lab, survey=True))
     for probe in diagnosis.probes:
         diagnosis.findings += _findings(probe)
+    diagnosis.findings += equipment_findings(diagnosis.probes)
+    is_idle = all(probe.status and probe.status.holder is None for probe in diagnosis.probes)
+    if transmit and lab.link == "radio" and is_idle and diagnosis.is_sound:
+        diagnosis.latency, found = air_findings(lab, channels)
+        diagnosis.findings += found
     return diagnosis
 
 

@@ -13,6 +13,7 @@ from aoi_core.lab_file import read_lab
 from aoi_core.traffic import Route
 from aoi_testbed.local_agents import start_local_agents
 from aoi_testbed.modem_backend import capture_options, check_modem, naming_captures
+from aoi_testbed.radio_checks import warn_before_run
 from bs_controller.zmq_testbed import ZmqTestbed, open_lab
 
 Warn = Callable[[str], None]
@@ -48,6 +49,8 @@ def _lab_testbed(experiment: Experiment, path: Path, warn: Warn) -> Iterator[Zmq
     lab = read_lab(path)
     lab.duties(max(len(point.scenario.network.sources) for point in experiment.points))
     with open_lab(lab, warn) as testbed:
+        if lab.link == "radio":
+            warn_before_run(testbed, experiment, warn)
         yield testbed
 
 

@@ -18,6 +18,7 @@ from flowgraphs.frame import COUNTER_RANGE
 from flowgraphs.frontend import Radio, RadioError, Samples, Side
 from flowgraphs.listener import Listener
 from flowgraphs.toolkit import require_gnuradio
+from node_agent.arrivals import Arrivals
 from node_agent.link import Hop, Link, LinkSetup, Packet, Sent
 from node_agent.modem_setup import capture_for, frames_for, plan_for
 
@@ -40,12 +41,14 @@ class AirLink:
         self._plan = plan = plan_for(setup.sources, setup.channels, setup.radio.payload_bytes)
         self._token = setup.token % COUNTER_RANGE
         self._capture = capture_for(options, setup, plan, "radio")
-        self._heard = threading.Condition()  # guards the next four
+        self._heard = threading.Condition()  # guards the next five
+        self._arrivals = Arrivals()
         self._waiting: deque[Detection] = deque(maxlen=_MOST_WAITING)
         self._position = 0  # samples searched
         self._history: deque[tuple[int, Samples]] = deque()
         self._counts = Counter(sent=0, decoded=0, late=0, foreign=0)
         self._given_up: set[tuple[int, int, int]] = set()  # slot, channel, source
+        self._peak = 0.0  # of I and Q: at 1 the receiver clips
         self._breaks = 0  # in the received stream, as of the last slot
         with ExitStack() as stack:
             at_once = plan.channels if setup.is_base else len(setup.hosted_sources)
@@ -78,19 +81,23 @@ class AirLink:
     ) -> list[bytes | Fate]:
         with self._heard:
             first = self._position
+            self._arrivals.listening(slot % COUNTER_RANGE, first)
             if self._listener.is_up:
                 self._heard.wait_for(lambda: self._of(slot).keys() >= set(expected), wait)
             found, searched = self._of(slot), self._position - first
+            heard_out = searched >= self._arrivals.slowest
             self._forget_up_to(slot, [grant for grant in expected if grant not in found])
         self._raise_failure()
         if self._capture and self._capture.wants(slot):
             self._save(self._capture, hop, slot, first, found, expected)
-        cause = self._cause_of_loss(searched, wait)
+        heard_out &= searched > wait * self._plan.sample_rate / 2 > 0
+        cause = self._cause_of_loss(heard_out)
         return [found[grant].frame.payload if grant in found else cause for grant in expected]
 
     def counters(self) -> dict[str, Any]:
         listener = self._listener
         counts = {**self._counts, **listener.faults()._asdict(), "outages": listener.outages}
+        counts["peak"] = round(self._peak, 4)
         return {**counts, "error": listener.last_error} if listener.last_error else counts
 
     def close(self) -> None:
@@ -101,6 +108,7 @@ class AirLink:
         if self._receiver is None:
             return
         found = self._receiver.feed(samples)
+        self._peak = float(np.abs(samples.view(np.float32)).max(initial=self._peak))
         ours = [detection for detection in found if detection.frame.run == self._token]
         with self._heard:
             if self._capture:
@@ -110,6 +118,8 @@ class AirLink:
                     self._history.popleft()
             self._position += len(samples)
             self._counts.update(decoded=len(ours), foreign=len(found) - len(ours))
+            for detection in ours:
+                self._arrivals.decoded(detection.frame.slot, self._position)
             if ours:
                 self._waiting.extend(ours)
                 self._heard.notify()
@@ -127,14 +137,14 @@ class AirLink:
         self._given_up = {miss for miss in self._given_up if miss[0] > slot - 100}
         self._given_up.update((slot, *grant) for grant in missing)
 
-    def _cause_of_loss(self, searched: int, wait: float) -> Fate:
-        """The channel is blamed only if the receiver was really listening."""
+    def _cause_of_loss(self, heard_out: bool) -> Fate:
+        """The channel is blamed only if the receiver was really listening, and for long enough."""
         faults = self._listener.faults()
         before = self._breaks
         self._breaks = faults.overflows + faults.stale + self._listener.outages
         if self._breaks > before or not self._listener.is_up:
             return Fate.FAULT
-        return Fate.RADIO if searched > wait * self._plan.sample_rate / 2 > 0 else Fate.LATE
+        return Fate.RADIO if heard_out else Fate.LATE
 
     def _save(
         self,

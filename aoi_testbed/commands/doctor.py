@@ -10,6 +10,10 @@ import typer
 
 def command(
     lab: Annotated[Path, typer.Option(help="The lab file.")],
+    transmit: Annotated[
+        bool, typer.Option(help="Send packets over the radios for a few seconds, to time them.")
+    ] = True,
+    channels: Annotated[int, typer.Option(min=1, help="K, for those packets.")] = 2,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
 ) -> None:
     """List a lab's agents as up or down, and say what to mend. Exits 1 if a run could not start."""
@@ -18,7 +22,7 @@ def command(
     from aoi_core.lab_file import read_lab
     from aoi_testbed.doctor import diagnose
 
-    diagnosis = diagnose(read_lab(lab))
+    diagnosis = diagnose(read_lab(lab), transmit, channels)
     if as_json:
         print(msgspec.json.format(msgspec.json.encode(diagnosis.to_document())).decode())
     else:

@@ -1,0 +1,161 @@
+"""What `doctor`, and a run before it starts, check of a lab's radios."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from aoi_core.errors import AoiError
+from aoi_core.experiment import Experiment
+from aoi_core.lab import Lab, LabAgent
+from aoi_core.wire import printable
+from aoi_testbed.findings import Finding
+from aoi_testbed.latency import Latency, measure_latency, probe_scenario, sources_for_all
+from bs_controller.probe import Probe
+from bs_controller.zmq_testbed import ZmqTestbed, open_lab
+
+_DOCTOR_SLOTS, _DOCTOR_SECONDS = 200, 15.0
+_RUN_SLOTS, _RUN_SECONDS = 40, 4.0
+_POOR = 0.9  # of packets delivered
+_NEAR_CLIPPING = 0.98  # of the receiver's full scale
+
+
+def equipment_findings(probes: Sequence[Probe]) -> list[Finding]:
+    """Each host's software and each radio's identity, as the agents report them."""
+    found: list[Finding] = []
+    owners: dict[str, str] = {}
+    for agent, status, *_ in probes:
+        if status is None or status.link != "radio" or not status.equipment:
+            continue
+        found += _of_agent(agent, status.equipment)
+        serial = str(_mapping(status.equipment, "radio").get("serial") or "")
+        if serial and (owner := owners.setdefault(serial, agent.name)) != agent.name:
+            text = f"Agents {owner} and {agent.name} both reach the Pluto {serial}."
+            found.append(Finding("error", text, "Name each radio by its `serial`."))
+    return found
+
+
+def air_findings(lab: Lab, channels: int) -> tuple[Latency | None, list[Finding]]:
+    """Take the lab for a few seconds, and send packets over every radio."""
+    sources = sources_for_all(lab, channels)
+    try:
+        with open_lab(lab, lambda _: None) as testbed:
+            scenario = probe_scenario(sources, min(channels, sources))
+            latency = measure_latency(testbed, scenario, _DOCTOR_SLOTS, _DOCTOR_SECONDS)
+    except AoiError as error:
+        return None, [Finding("error", f"No packets could be sent. {error}")]
+    found = [*_of_links(lab, sources, latency), *_of_receivers(latency)]
+    if latency.seconds:
+        remedy = f"Use `slot_duration: {_milliseconds(latency.recommended_slot)}` or more."
+        found.append(Finding("note", f"{_measured(latency)}.", remedy))
+    return latency, found
+
+
+def warn_before_run(
+    testbed: ZmqTestbed, experiment: Experiment, warn: Callable[[str], None]
+) -> None:
+    """Warn of radios that are not as the lab file says, and of slots too short for them."""
+    for agent in testbed.lab.agents:
+        for finding in _of_settings(agent, testbed.statuses[agent.name].equipment):
+            warn(printable(f"{finding.text} {finding.remedy}"))
+    paced = [point.scenario for point in experiment.points if point.scenario.slot_duration]
+    if not paced:
+        return
+    slot = min(scenario.slot_duration or math.inf for scenario in paced)
+    heaviest = probe_scenario(
+        max(len(scenario.network.sources) for scenario in paced),
+        max(scenario.network.channels for scenario in paced),
+        max(scenario.radio.payload_bytes for scenario in paced),
+    )
+    latency = measure_latency(testbed, heaviest, _RUN_SLOTS, _RUN_SECONDS)
+    if not latency.seconds:
+        warn("The radios delivered no whole slot in a trial. `aoi-testbed doctor` says why.")
+    elif slot < latency.shortest_slot:
+        warn(
+            f"Slots of {_milliseconds(slot)} are too short for these radios, so packets will be "
+            f"late. {_measured(latency)}. "
+            f"Add --set slot_duration={_milliseconds(latency.recommended_slot)}."
+        )
+
+
+def _of_agent(agent: LabAgent, equipment: dict[str, Any]) -> Iterator[Finding]:
+    radio, problems = _mapping(equipment, "radio"), equipment.get("problems")
+    problems = problems if isinstance(problems, list) else []
+    for problem in problems:
+        yield Finding("error", f"Agent {agent.name}, on {agent.host.name}: {problem}")
+    if "error" in radio and radio["error"] not in problems:
+        yield Finding("error", f"Agent {agent.name}: {radio['error']}")
+    yield from _of_settings(agent, equipment)
+    facts = [f"{name} {version}" for name, version in _mapping(equipment, "software").items()]
+    if "model" in radio:
+        facts += [f"{key} {radio.get(key)}" for key in ("model", "serial", "firmware")]
+    yield Finding("note", f"Agent {agent.name} has {', '.join(facts)}.")
+
+
+def _of_settings(agent: LabAgent, equipment: dict[str, Any]) -> Iterator[Finding]:
+    """An agent reads the lab file once, from its own host, so an edit here does not reach it."""
+    theirs = _mapping(_mapping(equipment, "radio"), "settings")
+    ours = agent.radio.to_document() if agent.radio and theirs else theirs
+    if changed := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+        values = ", ".join(f"{key} {theirs.get(key, 'unset')}" for key in changed)
+        yield Finding(
+            "warning",
+            f"Agent {agent.name} has {values}, unlike this lab file.",
+            "Deploy again, or restart it with this file.",
+        )
+
+
+def _of_links(lab: Lab, sources: int, latency: Latency) -> Iterator[Finding]:
+    for name, duty in lab.duties(sources).items():
+        uplink = _total(latency.forwarded, duty.sources), _total(latency.sent, duty.sources)
+        downlink = (
+            _total(latency.delivered, duty.destinations),
+            _total(latency.forwarded, duty.destinations),
+        )
+        for hop, (got, sent) in (
+            (f"uplink from {name}", uplink),
+            (f"downlink to {name}", downlink),
+        ):
+            if got < _POOR * sent:
+                yield Finding(
+                    "warning" if got else "error",
+                    f"The {hop} delivered {got} of {sent} packets.",
+                    "Check the cables or antennas. Unless the receiver clips, raise the sender's "
+                    "`tx_gain`.",
+                )
+
+
+def _of_receivers(latency: Latency) -> Iterator[Finding]:
+    for name, link in latency.links.items():
+        if isinstance(link.get("peak"), float) and link["peak"] > _NEAR_CLIPPING:
+            remedy = "Lower its `rx_gain` or the senders' `tx_gain`, or add an attenuator."
+            yield Finding("warning", f"The receiver of {name} clips.", remedy)
+        if link.get("overflows"):
+            remedy = "Free its host's processors, and give each radio a USB port of its own."
+            text = f"The receiver of {name} overflowed ({link['overflows']} times)."
+            yield Finding("warning", text, remedy)
+        if link.get("error"):
+            yield Finding("error", f"Agent {name}: {link['error']}")
+
+
+def _measured(latency: Latency) -> str:
+    return (
+        f"From grant to decoding at the destination takes {1000 * latency.percentile(50):.0f} ms "
+        f"(median) and {1000 * latency.percentile(99):.0f} ms (99th percentile), "
+        f"over {len(latency.seconds)} slots with K = {latency.channels}"
+    )
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{1000 * seconds:g}ms"
+
+
+def _total(counts: Counter[int], sources: Sequence[int]) -> int:
+    return sum(counts[source] for source in sources)
+
+
+def _mapping(facts: dict[str, Any], key: str) -> dict[str, Any]:
+    """Another release, or an agent in another language, may report anything."""
+    return facts[key] if isinstance(facts.get(key), dict) else {}
