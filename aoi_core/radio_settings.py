@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from aoi_core.channels import Channel, parse_channel
 from aoi_core.document import Node, one_or_each, tidy
+from aoi_core.network import Network
 
 _DEFAULT_PAYLOAD = 20
 _PER_SOURCE = (
@@ -39,9 +40,15 @@ class RadioSettings:
     # The uplink and downlink erasures to lay on top of a modem, if not those of `network`.
     imposed: tuple[tuple[Channel, ...], tuple[Channel, ...]] | None
 
+    def erasures_for(self, network: Network) -> Network:
+        """The network whose seeded erasures are laid on top of a modem."""
+        if self.imposed is None:
+            return network
+        return with_links(network, *self.imposed)
+
     def to_document(self) -> dict[str, Any]:
         """Plain data that `parse_radio` reads back equal."""
-        return {
+        document = {
             "snr_db": _each(self.snr_db, tidy),
             "downlink_snr_db": _each(self.downlink_snr_db, tidy),
             "carrier_offset": _each(self.carrier_offset, tidy),
@@ -54,6 +61,17 @@ class RadioSettings:
             "payload_bytes": self.payload_bytes,
             "imposed": _imposed_document(self.imposed),
         }
+        if self.downlink_snr_db == self.snr_db:  # so that it still follows a change of `snr_db`
+            del document["downlink_snr_db"]
+        return document
+
+
+def with_links(
+    network: Network, uplinks: Sequence[Channel], downlinks: Sequence[Channel]
+) -> Network:
+    links = zip(network.sources, uplinks, downlinks, strict=True)
+    sources = (source._replace(uplink=up, downlink=down) for source, up, down in links)
+    return Network(tuple(sources), network.channels)
 
 
 def parse_radio(node: Node | None, sources: int) -> RadioSettings:

@@ -1,24 +1,24 @@
 """`aoi-testbed decode`."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from aoi_core.errors import InputError
+from aoi_testbed import flags
 
 
 def command(
     recordings: Annotated[
         list[Path], typer.Argument(help="SigMF files from --capture, or folders that hold them.")
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Decode captured samples again, and list the frames in them."""
     decoded = [{"file": str(path), "frames": _frames(path)} for path in _files(recordings)]
     if as_json:
-        print(json.dumps({"format": 1, "recordings": decoded}, indent=2))
+        flags.print_json({"format": 1, "recordings": decoded})
         return
     for recording in decoded:
         print(f"{recording['file']}:" + ("" if recording["frames"] else " no frames"))
@@ -42,7 +42,7 @@ def _files(paths: list[Path]) -> list[Path]:
     return files
 
 
-def _frames(path: Path) -> Any:
+def _frames(path: Path) -> list[dict[str, Any]]:
     from flowgraphs.capture import decode_recording
 
     return [

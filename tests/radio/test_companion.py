@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,3 +43,31 @@ def test_bursts_may_be_longer_than_gnuradios_buffers(tmp_path):
             block["parameters"]["value"] = changes[block["name"]]
     (tmp_path / "long.grc").write_text(yaml.safe_dump(graph))
     assert len(compile_and_run(tmp_path / "long.grc", tmp_path)) == 6
+
+
+OPEN_IN_COMPANION = """
+import sys
+from gnuradio.grc import main
+from gi.repository import Gio, GLib
+
+def report():
+    window = Gio.Application.get_default().main_window
+    for page in window.get_pages():
+        graph = page.flow_graph
+        ours = {block.key for block in graph.blocks if not block.is_dummy_block}
+        print("opened", graph.get_option("id"), graph.is_valid(), "aoi_burst_receiver" in ours)
+    Gio.Application.get_default().quit()
+
+GLib.idle_add(report)
+main.main()
+"""
+
+
+def test_both_links_open_in_gnu_radio_companion_without_an_error(tmp_path):
+    if not shutil.which("xvfb-run") and not os.environ.get("CI"):
+        pytest.skip("needs a display: sudo apt-get install xvfb xauth")
+    environment = os.environ | {"GRC_BLOCKS_PATH": str(FOLDER), "HOME": str(tmp_path)}
+    command = ["xvfb-run", "-a", sys.executable, "-c", OPEN_IN_COMPANION, *FOLDER.glob("*.grc")]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    opened = sorted(re.findall(r"^opened (.*)", done.stdout, re.MULTILINE))
+    assert opened == ["aoi_downlink True True", "aoi_uplink True True"], done.stderr

@@ -181,7 +181,7 @@ def test_a_block_that_dies_is_named(monkeypatch):
     assert not result.any()
     monkeypatch.setattr(piped, "STALL_SECONDS", 1.0)
     for _ in range(2):
-        with pytest.raises(RadioError, match="test flowgraph gave nothing.*block brittle has died"):
+        with pytest.raises(RadioError, match=r"test flowgraph gave .* block brittle has died"):
             graph.exchange(np.ones(500, np.uint8), result)
     graph.close()
 

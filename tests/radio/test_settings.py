@@ -42,6 +42,11 @@ def test_every_key_is_read_and_written_back():
     assert parse_radio(Node.of(settings.to_document(), "copy"), 2) == settings
 
 
+def test_in_a_saved_file_the_downlink_still_follows_snr_db():
+    saved = read("snr_db: 12").to_document()
+    assert parse_radio(Node.of(saved | {"snr_db": 20}, "copy"), 2).downlink_snr_db == (20, 20)
+
+
 def test_the_downlink_can_be_clean_by_itself():
     settings = read("{snr_db: 12, downlink_snr_db: none}")
     assert (settings.snr_db, settings.downlink_snr_db) == ((12, 12), None)

@@ -1,0 +1,1 @@
+"""Measures each link of a testbed, and writes experiment files that describe what it found."""
