@@ -63,11 +63,15 @@ def _sweeps(axis: Axis, key: str) -> bool:
 
 def _without(axes: list[Axis], pinned: str) -> list[Axis]:
     """`axes`, less the keys that an override of `pinned` replaces whole."""
-    kept = [
-        [{k: v for k, v in row.items() if not f"{k}.".startswith(f"{pinned}.")} for row in axis]
-        for axis in axes
-    ]
-    return [axis for axis in kept if axis[0]]
+    kept = []
+    for axis in axes:
+        keys = [key for key in axis[0] if not f"{key}.".startswith(f"{pinned}.")]
+        if len(keys) == len(axis[0]):
+            kept.append(axis)
+        elif keys:  # what is left of a `together` group may repeat itself
+            rows = {repr([row[key].plain() for key in keys]): row for row in axis}
+            kept.append([{key: row[key] for key in keys} for row in rows.values()])
+    return kept
 
 
 def _points(base: Node, axes: list[Axis], inner: Setting, sweep: Node) -> tuple[Point, ...]:

@@ -73,10 +73,11 @@ def run(
         None if out is None else Path(out),
         *(trace, capture, resume, overwrite, workers, cluster, informed_bound),
     )
-    results, interrupted = run_experiment(experiment, options, Watcher())
+    data, interrupted = run_experiment(experiment, options, Watcher())
+    results = Results(data)
     if interrupted and not results.complete:
         raise KeyboardInterrupt
-    if failures := results._manifest.failures:
+    if failures := data.manifest.failures:
         error = RunError(f"{len(failures)} of the runs failed; the first with: {failures[0].error}")
         error.results = results  # type: ignore[attr-defined]
         raise error

@@ -15,9 +15,9 @@ import msgspec
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import Testbed
-from aoi_testbed import store
+from aoi_testbed import store, twin
 from aoi_testbed.plan import Task, label, policy_digest
-from aoi_testbed.records import Run
+from aoi_testbed.records import Run, Twin
 from bs_controller.controller import Controller
 from bs_controller.slot_loop import SlotLoop, load_kernels
 from bs_controller.user_policy import resolve
@@ -26,6 +26,7 @@ from sim_backend.compiled_loop import CompiledLoop
 
 _STRETCH_SECONDS = 0.1
 _SNAPSHOT_SECONDS = 1.0
+_TWIN_SLOTS_AFTER_STOP = 100_000  # a longer simulation would keep Ctrl-C waiting
 
 
 class Watcher:
@@ -52,6 +53,10 @@ class Surroundings:
     watcher: Watcher = field(default_factory=Watcher)
     stop: threading.Event | None = None
 
+    @property
+    def stopped(self) -> bool:
+        return self.stop is not None and self.stop.is_set()
+
 
 def execute(task: Task, around: Surroundings) -> Run | None:
     """The run's record, which is partial if it was told to stop; None if that was before slot 1."""
@@ -66,10 +71,28 @@ def execute(task: Task, around: Surroundings) -> Run | None:
         loop = CompiledLoop(scenario, task.run, policy)
         return _Playing(task, around, controller, dict).to_the_end(loop)
     load_kernels(controller, scenario.network)
-    with (around.testbed or SimulatedTestbed()).open(
-        scenario, task.run, label(task.key)
-    ) as backend:
+    if around.testbed is not None and not scenario.traffic:
+        return _beside_twin(task, around, controller, around.testbed)
+    testbed = around.testbed or SimulatedTestbed()
+    with testbed.open(scenario, task.run, label(task.key)) as backend:
         return _Playing(task, around, controller, backend.details).to_the_end(SlotLoop(backend))
+
+
+def _beside_twin(
+    task: Task, around: Surroundings, controller: Controller, testbed: Testbed
+) -> Run | None:
+    twin.load_kernels(task.scenario)
+    with testbed.open(task.scenario, task.run, label(task.key)) as backend:
+        shadowed = twin.Shadowed(backend, task)
+        playing = _Playing(task, around, controller, backend.details, shadowed.twin)
+        run = playing.to_the_end(SlotLoop(shadowed))
+    if run is None or run.twin is None or run.twin.parting is None:
+        return run
+    playing.snapshot(run)  # hours on radios are not staked on the simulation's finishing
+    if not around.stopped or run.slots <= _TWIN_SLOTS_AFTER_STOP:
+        run.twin = shadowed.simulated_twin(run.slots)
+        playing.snapshot(run)
+    return run
 
 
 class _Playing:
@@ -79,7 +102,9 @@ class _Playing:
         around: Surroundings,
         controller: Controller,
         details: Callable[[], dict[str, Any]],
+        twin: Callable[[], Twin | None] = lambda: None,
     ) -> None:
+        self.twin = twin
         self.task, self.around, self.controller, self.details = task, around, controller, details
         self.started = self.saved = time.monotonic()
         self.trace = None
@@ -92,7 +117,7 @@ class _Playing:
         controller, around, slots = self.controller, self.around, self.task.scenario.slots
         sources = len(self.task.scenario.network.sources)
         stretch = math.ceil(10**6 / sources) if isinstance(loop, CompiledLoop) else 1
-        while controller.slots < slots and not (around.stop and around.stop.is_set()):
+        while controller.slots < slots and not around.stopped:
             began = time.monotonic()
             stretch = min(
                 stretch, slots - controller.slots, self.trace.room if self.trace else slots
@@ -109,7 +134,7 @@ class _Playing:
 
     def save(self) -> Run:
         """A finished run goes to the journal, which is the caller's."""
-        task, controller, directory = self.task, self.controller, self.around.directory
+        task, controller = self.task, self.controller
         if self.trace:
             self.trace.flush()
         run = Run(
@@ -122,8 +147,13 @@ class _Playing:
             seconds=time.monotonic() - self.started,
             policy_digest=policy_digest(task.policy),
             details=self.details() | controller.findings(),
+            twin=self.twin(),
         )
-        if directory and not run.complete:
-            store.write_whole(store.snapshot_path(directory, task.key), msgspec.json.encode(run))
+        if not run.complete:
+            self.snapshot(run)
         self.saved = time.monotonic()
         return run
+
+    def snapshot(self, run: Run) -> None:
+        if directory := self.around.directory:
+            store.write_whole(store.snapshot_path(directory, run.key), msgspec.json.encode(run))

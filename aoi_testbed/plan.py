@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from aoi_core.errors import InputError
 from aoi_core.experiment import Experiment, Point
 from aoi_core.policy_choice import PolicyChoice
 from aoi_core.scenario import Scenario
@@ -65,8 +66,14 @@ def stored_point(point: Point, informed_bound: bool) -> StoredPoint:
 def tasks_of(experiment: Experiment, points: list[StoredPoint]) -> Iterator[Task]:
     """Every run once, even where two points of a sweep come to the same thing."""
     runs_listed: dict[tuple[str, str], int] = {}
+    named: dict[str, PolicyChoice] = {}
     for stored, point in zip(points, experiment.points, strict=True):
         for policy in point.scenario.policies:
+            if named.setdefault(policy.name, policy) != policy:
+                raise InputError(
+                    f"{policy.where}: the sweep has two different policies named `{policy.name}`. "
+                    "Give each its own `name`."
+                )
             listed = runs_listed.get((stored.id, policy.name), 0)
             for run in range(listed, point.scenario.runs):
                 yield Task(stored, point.scenario, policy, run)

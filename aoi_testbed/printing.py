@@ -14,8 +14,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from aoi_core.experiment import describe, show
+from aoi_testbed.dataset import Dataset
 from aoi_testbed.records import Run
-from aoi_testbed.results import Results
 from bs_controller.recorder import LOSSES
 
 _MOST_ROWS = 200
@@ -43,8 +43,8 @@ def _print(table: Table) -> None:
     Console(width=None if sys.stdout.isatty() else 250).print(table)
 
 
-def print_summary(results: Results) -> None:
-    entries = [entry for entry, _ in results._summaries]
+def print_summary(results: Dataset) -> None:
+    entries = [summary.row() for summary in results.summaries]
     if entries:
         keys = list(entries[0]["point"])
         bounds = [k for k in ("lower_bound", "informed_bound") if any(e[k] for e in entries)]
@@ -70,15 +70,15 @@ def _row(entry: dict[str, Any], bounds: list[str]) -> list[str]:
     return row
 
 
-def _notes(results: Results) -> list[str]:
+def _notes(results: Dataset) -> list[str]:
     """What a reader of the table alone would miss."""
-    runs = results._runs.values()
+    runs = results.runs.values()
     notes = list(dict.fromkeys(note for run in runs for note in run.details.get("notes", ())))
-    if any(point.lower_bound is None for point in results._points):
+    if any(point.lower_bound is None for point in results.points):
         notes.append("No bound is shown where its model does not hold; `bounds` says why.")
     if impossible := sum(sum(filter(None, run.sources["impossible"])) for run in runs):
         notes.append(f"{impossible:,} observations were impossible under the scheduler's model.")
-    return notes + (_lab_notes(list(runs)) if results._manifest.backend != "sim" else [])
+    return notes + (_lab_notes(list(runs)) if results.manifest.backend != "sim" else [])
 
 
 def _lab_notes(runs: list[Run]) -> list[str]:
@@ -92,6 +92,14 @@ def _lab_notes(runs: list[Run]) -> list[str]:
     late = sum(run.details.get("timing", {}).get("late_slots", 0) for run in runs)
     if outages or late:
         notes.append(f"The ages include {outages:,} agent outages and {late:,} late slots.")
+    if parted := [(run, run.twin.parting) for run in runs if run.twin and run.twin.parting]:
+        run, parting = parted[0]
+        notes.append(
+            f"{len(parted):,} of {len(runs):,} runs parted from their simulation; {run.policy} run "
+            f"{run.run} in slot {parting.slot:,}. {parting.what}"
+        )
+    elif runs and all(run.twin for run in runs):
+        notes.append("Every run equalled its simulation, slot by slot.")
     for run in runs[:_MOST_ROWS]:
         for source, flow in run.details.get("traffic", {}).items():
             notes.append(
@@ -102,9 +110,9 @@ def _lab_notes(runs: list[Run]) -> list[str]:
     return notes
 
 
-def print_shortfall(results: Results, interrupted: bool) -> None:
+def print_shortfall(results: Dataset, interrupted: bool) -> None:
     """Say on standard error why the results are partial, if they are."""
-    failures = Counter((describe(f.point), f.policy, f.error) for f in results._manifest.failures)
+    failures = Counter((describe(f.point), f.policy, f.error) for f in results.manifest.failures)
     for (point, policy, error), count in list(failures.items())[:20]:
         place = f" at {point}" if point else ""
         print(f"{count} run{'s' * (count > 1)} of {policy}{place} failed: {error}", file=sys.stderr)

@@ -43,6 +43,31 @@ class StoredPoint(msgspec.Struct):
         return [p if isinstance(p, str) else p["name"] for p in self.scenario["policies"]]
 
 
+class Parting(msgspec.Struct):
+    """The first slot in which a run on agents differed from its simulation."""
+
+    slot: int
+    source: int  # from 1
+    cause: str  # a loss's cause, as in the columns' names, or "state"
+    what: str  # in words
+
+
+class Simulated(msgspec.Struct):
+    """The simulation of a run that parted from it."""
+
+    ewsaoi: float
+    batch_means: list[float]
+    aoi: list[float]  # per source
+    first_slot: int  # of the next two, which follow the source concerned across the parting
+    ages: list[int]
+    run_ages: list[int]
+
+
+class Twin(msgspec.Struct):
+    parting: Parting | None = None  # None: the run equalled its simulation in every slot
+    simulated: Simulated | None = None
+
+
 class Run(msgspec.Struct):
     point: str  # its id
     policy: str
@@ -55,6 +80,7 @@ class Run(msgspec.Struct):
     seconds: float = 0.0
     policy_digest: str = ""  # of a user's file and options
     details: dict[str, Any] = {}  # from the backend and the policy
+    twin: Twin | None = None  # for a run on agents, unless it carried live traffic
 
     @property
     def key(self) -> RunKey:

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import shutil
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
+from aoi_core import __version__
+from aoi_core.backend import Testbed
 from aoi_core.document import suggest
-from aoi_core.errors import AoiError, InputError
+from aoi_core.errors import InputError
 from aoi_core.experiment import Experiment
 from aoi_testbed import store
+from aoi_testbed.dataset import Dataset
 from aoi_testbed.execution import Surroundings, Watcher
 from aoi_testbed.plan import Task, policy_file, stored_point, tasks_of
 from aoi_testbed.provenance import provenance
 from aoi_testbed.records import FORMAT, Failure, Manifest, Run, RunKey, StoredPoint
 from aoi_testbed.resolved import resolved_yaml
-from aoi_testbed.results import Results
 from aoi_testbed.resume import finished_runs
-from aoi_testbed.workers import outcomes
+from aoi_testbed.workers import Pool, outcomes
 
 BACKENDS = ("sim", "agents", "gnuradio")
 
@@ -64,6 +64,7 @@ class Options:
             ),
             (self.capture and simulated, "--capture saves IQ samples. Add --backend gnuradio."),
             (self.cluster and not simulated, "--cluster runs only the simulation. Drop it."),
+            (self.cluster and self.workers, "A cluster has its own workers. Drop --workers."),
             (self.cluster and self.trace, "A cluster's workers write no files. Drop --trace."),
             (
                 self.workers is not None and self.workers < 1,
@@ -76,43 +77,48 @@ class Options:
 
 def run_experiment(
     experiment: Experiment, options: Options, watcher: Watcher
-) -> tuple[Results, bool]:
+) -> tuple[Dataset, bool]:
     """The results, and whether Ctrl-C or SIGTERM cut the work short."""
     options.check()
     if options.rung == "sim" and any(point.scenario.traffic for point in experiment.points):
         raise InputError("Live traffic needs agents. Add --backend agents or gnuradio, or --lab.")
-    points = [stored_point(point, options.informed_bound) for point in experiment.points]
-    tasks = list(tasks_of(experiment, points))
-    manifest = Manifest(FORMAT, experiment.name, options.rung, options.trace)
     directory = options.out
     with ExitStack() as stack:
+        if directory:
+            _check_directory(directory, options)  # before a lock file is put among others' files
+        points = [stored_point(point, options.informed_bound) for point in experiment.points]
+        tasks = list(tasks_of(experiment, points))
+        manifest = Manifest(FORMAT, experiment.name, options.rung, options.trace)
         stop = stack.enter_context(_stop_on_signals())
         runs: dict[RunKey, Run] = {}
         if directory:
-            store.holds_results(directory)  # before a lock file is put among somebody's files
             stack.enter_context(store.locked(directory))
-            runs = _adopt(directory, options, manifest, points, tasks)
+            runs = _adopt(directory, options, manifest, points, tasks, watcher)
         missing = [task for task in tasks if task.key not in runs]
-        testbed = None
-        if options.rung != "sim" and missing:
+        # Whatever can refuse to start does so before anything on disk changes.
+        testbed = cluster = journal = None
+        if missing and options.rung != "sim":
             testbed = stack.enter_context(_testbed(experiment, options, watcher))
+        if missing and options.cluster is not None:
+            cluster = stack.enter_context(_cluster(options.cluster, watcher))
         manifest.provenance.append(provenance(experiment))
-        journal = None
         if directory:
             _lay_out(directory, options, manifest, points, experiment)
             journal = stack.enter_context(store.Journal(directory))
+            journal.drop_snapshots()
         watcher.planned(missing, len(runs), directory)
         around = Surroundings(directory, options.trace, testbed, watcher, stop)
-        with closing(outcomes(missing, around, options.workers, options.cluster)) as ended:  # type: ignore[type-var]
+        with closing(outcomes(missing, around, options.workers, cluster)) as ended:
             for task, outcome in ended:
                 if isinstance(outcome, Run):
                     runs[task.key] = outcome
                     if journal and outcome.complete:
                         journal.add(outcome)
                 elif outcome is not None:
-                    manifest.failures.append(_failure(task, outcome))
+                    failure = Failure(task.point.values, task.policy.name, task.run, outcome)
+                    manifest.failures.append(failure)
                 watcher.ended(task)
-        return _conclude(directory, manifest, points, runs, tasks), stop.is_set()
+        return _conclude(Dataset(manifest, points, runs, directory)), stop.is_set()
 
 
 @contextmanager
@@ -135,7 +141,9 @@ def _stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler or signal.SIG_DFL)
 
 
-def _testbed(experiment: Experiment, options: Options, watcher: Watcher) -> Any:
+def _testbed(
+    experiment: Experiment, options: Options, watcher: Watcher
+) -> AbstractContextManager[Testbed]:
     from aoi_testbed.testbeds import open_testbed
 
     return open_testbed(
@@ -148,23 +156,43 @@ def _testbed(experiment: Experiment, options: Options, watcher: Watcher) -> Any:
     )
 
 
+def _cluster(address: str, watcher: Watcher) -> AbstractContextManager[Pool]:
+    from aoi_testbed.cluster import cluster_pool
+
+    return cluster_pool(address, watcher.warn)
+
+
+def _check_directory(directory: Path, options: Options) -> None:
+    if store.holds_results(directory) and not (options.resume or options.overwrite):
+        with store.locked(directory):  # if somebody is at work there, that is the better reason
+            raise _occupied(directory)
+
+
+def _occupied(directory: Path) -> InputError:
+    return InputError(
+        f"{directory} already holds results. Add --resume to go on with them, --overwrite to "
+        "replace them, or give another --out."
+    )
+
+
 def _adopt(
     directory: Path,
     options: Options,
     manifest: Manifest,
     points: list[StoredPoint],
     tasks: list[Task],
+    watcher: Watcher,
 ) -> dict[RunKey, Run]:
     """The runs already in `directory` that count towards this command. It changes no file."""
     if not store.holds_results(directory) or options.overwrite:
         return {}
     if not options.resume:
-        raise InputError(
-            f"{directory} already holds results. Add --resume to go on with them, --overwrite to "
-            "replace them, or give another --out."
-        )
+        raise _occupied(directory)
     runs = finished_runs(directory, manifest, tasks)
     manifest.provenance += store.read_manifest(directory).provenance
+    releases = {entry["versions"]["aoi-testbed"] for entry in manifest.provenance} - {__version__}
+    if runs and releases:
+        watcher.warn(f"Some runs here are from aoi-testbed {min(releases)}, not {__version__}.")
     known = {p.id: p.informed_bound for p in store.read_points(directory)} if runs else {}
     for point in points:
         point.informed_bound = point.informed_bound or known.get(point.id)
@@ -180,14 +208,14 @@ def _lay_out(
 ) -> None:
     if options.overwrite and store.holds_results(directory):
         store.clear(directory)
+    for name in store.TABLES:  # they would pass for the results of this command
+        with store.writing(directory / name):
+            (directory / name).unlink(missing_ok=True)
     _write_manifest(directory, manifest)
     store.write_whole(directory / store.POINTS, msgspec.json.encode(points), durable=True)
     store.write_whole(directory / "experiment.yaml", resolved_yaml(manifest.name, points).encode())
     for choice in {c for point in experiment.points for c in point.scenario.policies if c.file}:
         store.write_whole(directory / policy_file(choice), choice.code.encode())
-    shutil.rmtree(directory / "partial", ignore_errors=True)  # those runs start again
-    for name in store.TABLES:  # they would pass for the results of this command
-        (directory / name).unlink(missing_ok=True)
 
 
 def _write_manifest(directory: Path, manifest: Manifest) -> None:
@@ -195,30 +223,14 @@ def _write_manifest(directory: Path, manifest: Manifest) -> None:
     store.write_whole(directory / store.MANIFEST, text, durable=True)
 
 
-def _failure(task: Task, error: BaseException) -> Failure:
-    if isinstance(error, store.DiskError):
-        raise error
-    message = str(error) if isinstance(error, AoiError) else f"{type(error).__name__}: {error}"
-    return Failure(task.point.values, task.policy.name, task.run, message)
-
-
-def _conclude(
-    directory: Path | None,
-    manifest: Manifest,
-    points: list[StoredPoint],
-    runs: dict[RunKey, Run],
-    tasks: list[Task],
-) -> Results:
-    if all(task.key in runs and runs[task.key].complete for task in tasks):
-        manifest.status = "complete"
-    elif directory:
-        runs = store.read_runs(
-            directory
-        )  # with the snapshots of runs that failed or were abandoned
-    results = Results(manifest, points, runs, directory)
-    if directory:
+def _conclude(data: Dataset) -> Dataset:
+    if data.complete:
+        data.manifest.status = "complete"
+    if directory := data.directory:
         from aoi_testbed.tables import write_tables
 
-        _write_manifest(directory, manifest)
-        write_tables(results, directory)
-    return results
+        if not data.complete:  # add the snapshots of runs that failed or were abandoned
+            data = replace(data, runs=store.read_runs(directory))
+        write_tables(data, directory)
+        _write_manifest(directory, data.manifest)
+    return data

@@ -23,6 +23,7 @@ MANIFEST, POINTS, JOURNAL, LOCK = "manifest.json", "points.json", "runs.jsonl", 
 TABLES = ("results.csv", "results.parquet", "summary.csv")
 _FILES = (JOURNAL, POINTS, "experiment.yaml", *TABLES)
 _FOLDERS = ("partial", "traces", "policies", "captures")
+_RESUME = "run again with --resume: the finished runs are kept"
 
 
 def read_manifest(directory: Path) -> Manifest:
@@ -39,20 +40,28 @@ def read_manifest(directory: Path) -> Manifest:
 
 
 def read_points(directory: Path) -> list[StoredPoint]:
-    return _decode(directory / POINTS, _read(directory / POINTS), list[StoredPoint])
+    path = directory / POINTS
+    if not path.exists() and not (directory / JOURNAL).exists():
+        raise InputError(f"{directory} holds no runs yet. Run the experiment with --resume.")
+    return _decode(path, _read(path), list[StoredPoint])
 
 
 def read_runs(directory: Path) -> dict[RunKey, Run]:
     """The finished runs, and the last snapshot of each unfinished one."""
-    runs = []
-    for path in sorted(directory.glob("partial/*.json")):
-        with suppress(FileNotFoundError):  # its run finished just now
-            runs.append(_decode(path, path.read_bytes(), Run))
-    path = directory / JOURNAL
+    runs, path = _snapshots(directory), directory / JOURNAL
     # What follows the last newline is a line that its writer did not live to finish.
     *lines, _ = (_read(path) if path.exists() else b"").split(b"\n")
     runs += [_decode(f"{path}:{n}", line, Run) for n, line in enumerate(lines, 1) if line.strip()]
     return {run.key: run for run in runs}
+
+
+def _snapshots(directory: Path) -> list[Run]:
+    runs = []
+    for path in sorted(directory.glob("partial/*.json")):
+        # Its run may have finished just now, or a power cut may have left the file empty.
+        with suppress(FileNotFoundError, msgspec.DecodeError):
+            runs.append(msgspec.json.decode(path.read_bytes(), type=Run))
+    return runs
 
 
 def _read(path: Path) -> bytes:
@@ -77,20 +86,20 @@ class DiskError(RunError):
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path, remedy: str = _RESUME) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise DiskError(
-            f"{path}: cannot be written: {error.strerror or error}. The finished runs are kept: "
-            "make room or mend the permissions, then run again with --resume."
+            f"{path}: cannot be written: {error.strerror or error}. Make room or mend the "
+            f"permissions, then {remedy}."
         ) from error
 
 
-def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
+def write_whole(path: Path, data: bytes, *, durable: bool = False, remedy: str = _RESUME) -> None:
     """Readers see the old file or the new, never a part."""
     draft = path.with_name(f".{path.name}.tmp")
-    with writing(path):
+    with writing(path, remedy):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with draft.open("wb") as file:
@@ -100,7 +109,8 @@ def write_whole(path: Path, data: bytes, *, durable: bool = False) -> None:
                     os.fsync(file.fileno())
             draft.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                draft.unlink()
 
 
 def snapshot_path(directory: Path, key: RunKey) -> Path:
@@ -170,6 +180,13 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         with writing(self._path), self._file:
             os.fsync(self._file.fileno())
+
+    def drop_snapshots(self) -> None:
+        """Unfinished runs start again. One that did finish is kept, if only its snapshot tells."""
+        for run in _snapshots(self._directory):
+            if run.complete:
+                self.add(run)
+        shutil.rmtree(self._directory / "partial", ignore_errors=True)
 
     def add(self, run: Run) -> None:
         line = msgspec.json.encode(run) + b"\n"

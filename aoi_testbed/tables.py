@@ -5,16 +5,15 @@ from __future__ import annotations
 import io
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from aoi_core.experiment import show
-from aoi_testbed.store import write_whole
-
-if TYPE_CHECKING:
-    from aoi_testbed.results import Results
+from aoi_testbed.dataset import Dataset
+from aoi_testbed.records import RunKey, StoredPoint
+from aoi_testbed.store import trace_folder, write_whole
 
 _SUMMARY = {
     "policy": pl.String,
@@ -35,47 +34,51 @@ _RUN = {
 }
 
 
-def summary_table(results: Results) -> pl.DataFrame:
-    entries = [entry for entry, _ in results._summaries]
-    columns = {name: [entry[name] for entry in entries] for name in _SUMMARY}
-    return _with_swept([entry["point"] for entry in entries], pl.DataFrame(columns, _SUMMARY))
+def summary_table(data: Dataset) -> pl.DataFrame:
+    rows = [summary.row() for summary in data.summaries]
+    table = pl.DataFrame({name: [row[name] for row in rows] for name in _SUMMARY}, _SUMMARY)
+    return _with_swept(data, [summary.point for summary in data.summaries], table)
 
 
-def source_table(results: Results) -> pl.DataFrame:
-    pairs = [(point, run) for point, _, runs in results._groups() for run in runs]
+def source_table(data: Dataset) -> pl.DataFrame:
+    pairs = [(point, run) for point, _, runs in data.groups() for run in runs]
     runs = [run for _, run in pairs]
     heads = pl.DataFrame({name: [getattr(run, name) for run in runs] for name in _RUN}, _RUN)
-    heads = _with_swept([point.values for point, _ in pairs], heads)
+    heads = _with_swept(data, [point for point, _ in pairs], heads)
     if not runs:
         return heads
     counts = [len(run.sources["aoi"]) for run in runs]
-    measures = (
-        _series(
-            name,
-            list(
-                chain.from_iterable(
-                    run.sources.get(name) or [None] * count
-                    for run, count in zip(runs, counts, strict=True)
-                )
-            ),
-        )
-        for name in dict.fromkeys(name for run in runs for name in run.sources)
-    )
-    sources = pl.Series(
-        "source", list(chain.from_iterable(range(1, count + 1) for count in counts))
-    )
-    return heads[np.repeat(np.arange(len(runs)), counts)].with_columns(sources, *measures)
+    measures = []
+    for name in dict.fromkeys(chain.from_iterable(run.sources for run in runs)):
+        lists = (run.sources.get(name) or [None] * len(run.sources["aoi"]) for run in runs)
+        measures.append(_series(name, list(chain.from_iterable(lists))))
+    owners = np.repeat(np.arange(len(runs)), counts)
+    numbers = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners] + 1
+    return heads[owners].with_columns(pl.Series("source", numbers, pl.Int64), *measures)
 
 
-def _with_swept(points: list[dict[str, Any]], table: pl.DataFrame) -> pl.DataFrame:
-    """A column for each swept key goes first: numbers if all its values are, or else text."""
+def trace_table(data: Dataset, key: RunKey) -> pl.LazyFrame | None:
+    parts = sorted(trace_folder(data.directory, key).glob("*.parquet")) if data.directory else []
+    return pl.scan_parquet(parts, glob=False, hive_partitioning=False) if parts else None
+
+
+def swept_columns(points: list[StoredPoint]) -> list[pl.Series]:
+    """A column for each swept key: numbers if all its values are, or else text."""
     columns = []
-    for key in points[0] if points else ():
-        values = [point[key] for point in points]
+    for key in points[0].values:
+        values = [point.values[key] for point in points]
         if not all(isinstance(value, int | float) for value in values):
             values = [show(value) for value in values]
         columns.append(_series(f"sweep.{key}" if key in ("slots", "runs") else key, values))
-    return pl.DataFrame([*columns, *table.get_columns()])
+    return columns
+
+
+def _with_swept(data: Dataset, points: list[StoredPoint], table: pl.DataFrame) -> pl.DataFrame:
+    """The columns' types come from all points, so that they do not change as runs come in."""
+    numbers = {id(point): number for number, point in enumerate(data.points)}
+    rows = pl.Series([numbers[id(point)] for point in points], dtype=pl.Int64)
+    swept = (column.gather(rows) for column in swept_columns(data.points))
+    return pl.DataFrame([*swept, *table.get_columns()])
 
 
 def _series(name: str, values: list[Any]) -> pl.Series:
@@ -91,9 +94,14 @@ def as_csv(table: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def write_tables(results: Results, directory: Path) -> None:
-    table, parquet = results.table(), io.BytesIO()
-    table.write_parquet(parquet)
-    write_whole(directory / "results.parquet", parquet.getvalue())
+def as_parquet(table: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    table.write_parquet(buffer)
+    return buffer.getvalue()
+
+
+def write_tables(data: Dataset, directory: Path) -> None:
+    table = source_table(data)
+    write_whole(directory / "results.parquet", as_parquet(table))
     write_whole(directory / "results.csv", as_csv(table))
-    write_whole(directory / "summary.csv", as_csv(results.summary()))
+    write_whole(directory / "summary.csv", as_csv(summary_table(data)))

@@ -6,27 +6,35 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from queue import Empty, SimpleQueue
 
 from aoi_core.errors import AoiError
+from aoi_core.policy_choice import PolicyChoice
 from aoi_testbed.execution import Surroundings, execute
 from aoi_testbed.plan import Task
 from aoi_testbed.records import Run
+from aoi_testbed.store import DiskError
 from bs_controller.user_policy import resolve
 
-Outcome = tuple[Task, Run | BaseException | None]
+Outcome = Run | str | None  # the record, why the run failed, or nothing if it never began
+Batch = list[Task]
+
+# Short runs travel together, up to a few hundredths of a second's worth.
+_BATCH_SOURCE_SLOTS = 2_000_000
+_BATCH_RUNS = 50
 
 
 @dataclass(frozen=True)
 class Pool:
-    executor: Executor
-    around: Surroundings  # as much of it as can reach the workers
-    width: Callable[[], int]  # how many tasks to keep submitted
+    submit: Callable[[Batch], Future[list[Outcome]]]
+    width: Callable[[], int]  # how many batches to keep submitted
+    hears_stop: bool = False  # if not, its runs can only be abandoned
 
 
 def usable_cores() -> int:
@@ -36,77 +44,132 @@ def usable_cores() -> int:
 
 
 def outcomes(
-    tasks: list[Task], around: Surroundings, workers: int | None, cluster: str | None
-) -> Iterator[Outcome]:
-    """Each task with its record or error, as it ends. Close the iterator to stop the workers."""
-    if cluster is not None:
-        from aoi_testbed.cluster import cluster_pool
-
-        with cluster_pool(cluster) as pool:
-            yield from _spread(tasks, pool, around)
+    tasks: list[Task], around: Surroundings, workers: int | None, cluster: Pool | None
+) -> Generator[tuple[Task, Outcome], None, None]:
+    """Each task with its outcome, as it ends. Close the generator to stop the workers."""
+    count = 1 if around.testbed or len(tasks) < 2 else min(workers or usable_cores(), len(tasks))
+    if count == 1 and cluster is None:
+        yield from ((task, attempt(task, around)) for task in tasks if not around.stopped)
         return
-    count = 1 if around.testbed or len(tasks) < 2 else workers or usable_cores()
-    if count == 1:
-        yield from _in_turn(tasks, around)
+    compiled = cache(_is_compiled)
+    fast = _batches([task for task in tasks if compiled(task.policy)])
+    plain = deque([task] for task in tasks if not compiled(task.policy))
+    if cluster is not None:
+        yield from _spread(fast + plain, cluster, around)
         return
     # Compiled runs release the interpreter's lock, so threads do; plain Python needs processes.
-    compiled = cache(lambda choice: resolve(choice).compiled)
     with _threads(count, around) as pool:
-        yield from _spread([task for task in tasks if compiled(task.policy)], pool, around)
-    if interpreted := [task for task in tasks if not compiled(task.policy)]:
-        with _processes(count, around) as pool:
-            yield from _spread(interpreted, pool, around)
+        yield from _spread(fast, pool, around)
+    yield from _in_processes(plain, count, around)
 
 
-def _stopped(around: Surroundings) -> bool:
-    return around.stop is not None and around.stop.is_set()
+def attempt(task: Task, around: Surroundings) -> Outcome:
+    """Only a full disk is more than this one run's failure."""
+    try:
+        return None if around.stopped else execute(task, around)
+    except DiskError:
+        raise
+    except Exception as error:
+        return _reason(error)
 
 
-def _in_turn(tasks: list[Task], around: Surroundings) -> Iterator[Outcome]:
+def attempt_all(batch: Batch, around: Surroundings) -> list[Outcome]:
+    return [attempt(task, around) for task in batch]
+
+
+def _reason(error: BaseException) -> str:
+    return str(error) if isinstance(error, AoiError) else f"{type(error).__name__}: {error}"
+
+
+def _is_compiled(choice: PolicyChoice) -> bool:
+    try:
+        return resolve(choice).compiled
+    except AoiError:  # each of its runs will say why
+        return False
+
+
+def _batches(tasks: list[Task]) -> deque[Batch]:
+    batches: deque[Batch] = deque()
+    room = 0
     for task in tasks:
-        if _stopped(around):
-            return
-        outcome: Run | BaseException | None
-        try:
-            outcome = execute(task, around)
-        except Exception as error:
-            outcome = error
-        yield task, outcome
+        size = task.scenario.slots * len(task.scenario.network.sources)
+        if size > room or len(batches[-1]) == _BATCH_RUNS:
+            batches.append([])
+            room = _BATCH_SOURCE_SLOTS
+        batches[-1].append(task)
+        room -= size
+    return batches
 
 
-def _spread(tasks: list[Task], pool: Pool, around: Surroundings) -> Iterator[Outcome]:
-    waiting = tasks[::-1]
-    running: dict[Future[Run | None], Task] = {}
-    ended: SimpleQueue[Future[Run | None]] = SimpleQueue()
-    while waiting or running:
-        if _stopped(around):
-            waiting.clear()
-            if pool.around.stop is None:  # these workers cannot be told, only abandoned
-                return
-        while waiting and len(running) < pool.width():
-            task = waiting.pop()
-            future = pool.executor.submit(execute, task, pool.around)
-            running[future] = task
-            future.add_done_callback(ended.put)
-        try:
-            future = ended.get(timeout=0.2)
-        except Empty:
-            continue
-        if future.cancelled():
-            yield running.pop(future), AoiError("The worker dropped this run. Use --resume.")
-        else:
-            yield running.pop(future), future.exception() or future.result()
+class _WorkerDiedError(Exception):
+    """A process pool is of no more use. Any of the `suspects` may have been the cause."""
+
+    def __init__(self, suspects: list[Batch]) -> None:
+        self.suspects = suspects
+
+
+def _spread(
+    waiting: deque[Batch], pool: Pool, around: Surroundings
+) -> Iterator[tuple[Task, Outcome]]:
+    """Takes batches off `waiting` as it submits them."""
+    running: dict[Future[list[Outcome]], Batch] = {}
+    ended: SimpleQueue[Future[list[Outcome]]] = SimpleQueue()
+    try:
+        while waiting or running:
+            if around.stopped:
+                waiting.clear()
+                if not pool.hears_stop and ended.empty():
+                    return
+            width = pool.width()
+            while waiting and len(running) < width:
+                future = pool.submit(waiting[0])
+                running[future] = waiting.popleft()
+                future.add_done_callback(ended.put)
+            try:
+                future = ended.get(timeout=0.2)
+            except Empty:
+                continue
+            results = _results(future, len(running[future]))
+            yield from zip(running.pop(future), results, strict=True)
+    except BrokenExecutor:
+        raise _WorkerDiedError(list(running.values())) from None
+
+
+def _results(future: Future[list[Outcome]], count: int) -> list[Outcome]:
+    if future.cancelled():
+        return ["The cluster dropped this run."] * count
+    error = future.exception()
+    if error is None or isinstance(error, DiskError | BrokenExecutor):
+        return future.result()
+    return [_reason(error)] * count
 
 
 @contextmanager
 def _threads(count: int, around: Surroundings) -> Iterator[Pool]:
     with ThreadPoolExecutor(count) as executor:
         try:
-            yield Pool(executor, around, lambda: 2 * count)
+            yield Pool(lambda b: executor.submit(attempt_all, b, around), lambda: 2 * count, True)
         except BaseException:
             if around.stop:
                 around.stop.set()
             raise
+
+
+def _in_processes(
+    waiting: deque[Batch], count: int, around: Surroundings
+) -> Iterator[tuple[Task, Outcome]]:
+    """When a worker dies, the runs that were under way are tried alone, to find the guilty one."""
+    while waiting and not around.stopped:
+        try:
+            with _processes(count, around) as pool:
+                yield from _spread(waiting, pool, around)
+        except _WorkerDiedError as died:
+            for batch in died.suspects:
+                if count > 1:
+                    yield from _in_processes(deque([batch]), 1, around)
+                else:
+                    why = "Its process died. Check the policy for a crash, or for using all memory."
+                    yield from ((task, why) for task in batch)
 
 
 @contextmanager
@@ -114,8 +177,9 @@ def _processes(count: int, around: Surroundings) -> Iterator[Pool]:
     from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
 
     executor = ProcessPoolExecutor(count, initializer=_follow, initargs=(os.getpid(),))
+    afar = Surroundings(around.directory, around.trace)
     try:
-        yield Pool(executor, Surroundings(around.directory, around.trace), lambda: count)
+        yield Pool(lambda batch: executor.submit(attempt_all, batch, afar), lambda: count)
     finally:
         executor.shutdown(wait=True, kill_workers=True)
 

@@ -1,0 +1,156 @@
+"""The records of one experiment in memory, and the statistics drawn from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from aoi_testbed import store
+from aoi_testbed.records import FORMAT, Manifest, Run, RunKey, StoredPoint
+
+
+class Estimate(NamedTuple):
+    mean: float
+    ci95: float | None  # the half-width of its interval
+
+
+class Summary(NamedTuple):
+    """One policy at one point."""
+
+    point: StoredPoint
+    policy: str
+    runs: list[Run]  # those that count
+    ewsaoi: float
+    ci95: float | None
+    complete: bool
+
+    def row(self) -> dict[str, Any]:
+        return {
+            "point": self.point.values,
+            "policy": self.policy,
+            "ewsaoi": self.ewsaoi,
+            "ci95": self.ci95,
+            "lower_bound": self.point.lower_bound,
+            "informed_bound": self.point.informed_bound,
+            "runs": len(self.runs),
+            "slots": min(run.slots for run in self.runs),
+            "complete": self.complete,
+        }
+
+    def sources(self) -> dict[str, list[Any]]:
+        """Each measure with one value per source, averaged over the runs that have it."""
+        first = self.runs[0].sources
+        if len(self.runs) == 1:
+            return first
+        blank = [None] * len(first["aoi"])
+        values = np.array(
+            [[run.sources.get(name, blank) for name in first] for run in self.runs], np.float64
+        )
+        counts = (~np.isnan(values)).sum(axis=0)
+        means = (np.nansum(values, axis=0) / np.maximum(counts, 1)).astype(object)
+        means[counts == 0] = None
+        return dict(zip(first, means.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What `Results` shows of itself to the rest of the package."""
+
+    manifest: Manifest
+    points: list[StoredPoint]
+    runs: dict[RunKey, Run]
+    directory: Path | None
+
+    @classmethod
+    def read(cls, directory: Path) -> Dataset:
+        manifest = store.read_manifest(directory)
+        return cls(manifest, store.read_points(directory), store.read_runs(directory), directory)
+
+    @cached_property
+    def complete(self) -> bool:
+        """By the runs that are there: the manifest's word is stale if a line was deleted."""
+        asked = sum(len(point.policies) for point in self.points)
+        return sum(summary.complete for summary in self.summaries) == asked
+
+    def groups(self) -> Iterator[tuple[StoredPoint, str, list[Run]]]:
+        """The runs of each point and policy that has any, in the experiment's order."""
+        for point in self.points:
+            for policy in point.policies:
+                keys = ((point.id, policy, run) for run in range(point.scenario["runs"]))
+                if runs := [self.runs[key] for key in keys if key in self.runs]:
+                    yield point, policy, runs
+
+    @cached_property
+    def summaries(self) -> list[Summary]:
+        return [_summary(*group) for group in self.groups()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "directory": str(self.directory) if self.directory else None,
+            "complete": self.complete,
+            "results": [summary.row() | _particulars(summary) for summary in self.summaries],
+            "failures": msgspec.to_builtins(self.manifest.failures),
+        }
+
+
+def _summary(point: StoredPoint, policy: str, runs: list[Run]) -> Summary:
+    finished = [run for run in runs if run.complete]
+    counted = finished or runs  # a short run would bias the mean of whole ones
+    mean, ci95 = estimate([run.ewsaoi for run in counted])
+    if len(counted) == 1:
+        ci95 = half_width(counted[0].batch_means)
+    return Summary(point, policy, counted, mean, ci95, len(finished) == point.scenario["runs"])
+
+
+def _particulars(summary: Summary) -> dict[str, Any]:
+    columns = summary.sources()
+    rows = zip(*columns.values(), strict=True)
+    return {
+        "sources": [dict(zip(columns, row, strict=True)) for row in rows],
+        "details": [run.details for run in summary.runs if run.details],
+    }
+
+
+def paired_difference(summary: Summary, baseline: Summary) -> Estimate | None:
+    """`summary` less `baseline`, run by run, so that the luck that they share cancels.
+
+    A single run is paired batch by batch. None if they have no run of one length in common.
+    """
+    others = {(run.run, run.slots): run for run in baseline.runs}
+    pairs = [(run, others[key]) for run in summary.runs if (key := (run.run, run.slots)) in others]
+    if not pairs:
+        return None
+    mean, ci95 = estimate([run.ewsaoi - other.ewsaoi for run, other in pairs])
+    if len(pairs) == 1:
+        batches = zip(pairs[0][0].batch_means, pairs[0][1].batch_means, strict=True)
+        ci95 = half_width([mine - theirs for mine, theirs in batches])
+    return Estimate(mean, ci95)
+
+
+def estimate(samples: Sequence[float]) -> Estimate:
+    return Estimate(math.fsum(samples) / len(samples), half_width(samples))
+
+
+def half_width(samples: Sequence[float]) -> float | None:
+    """Of Student's 95% interval for the mean of independent `samples`."""
+    count = len(samples)
+    if count < 2:
+        return None
+    mean = math.fsum(samples) / count
+    variance = math.fsum([(sample - mean) ** 2 for sample in samples]) / (count - 1)
+    return _student(count - 1) * math.sqrt(variance / count)
+
+
+@cache
+def _student(freedom: int) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, 0.975))
