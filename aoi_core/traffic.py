@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from aoi_core.address import Address, is_ip, parse_address
 from aoi_core.document import Node
+from aoi_core.errors import InputError
 
 HEADER_BYTES = 12  # of each payload, before the application's data: sequence and timestamp
 
@@ -36,6 +37,14 @@ def parse_traffic(node: Node | None, sources: int) -> tuple[Route, ...]:
         if route.listen is not None and route.listen == route.deliver:
             raise body.error("would feed its packets back to itself. Deliver to another port.")
     return tuple(routes[source] for source in sorted(routes))
+
+
+def check_payload(payload_bytes: int, *, live: bool) -> None:
+    if payload_bytes < (least := HEADER_BYTES + live):
+        raise InputError(
+            f"radio.payload_bytes is {payload_bytes}, but a packet's sequence number and "
+            f"timestamp take {HEADER_BYTES}. Give at least {least}."
+        )
 
 
 def traffic_document(routes: tuple[Route, ...]) -> dict[str, dict[str, str]]:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from aoi_core.errors import InputError
 from aoi_core.lab import Lab
 from aoi_core.pluto_settings import megahertz
-from aoi_testbed.local_agents import _Process
+from aoi_testbed.local_agents import AgentProcess
 from flowgraphs.pluto.stand_in import Air, StandInPluto
 from node_agent.config import AgentConfig
 
@@ -42,7 +42,7 @@ def start_agents(lab: Lab) -> Iterator[None]:
     with ExitStack() as stack:
         processes = []
         for agent in lab.agents:
-            processes.append(process := _Process(AgentConfig.from_lab(lab, agent.name)))
+            processes.append(process := AgentProcess(AgentConfig.from_lab(lab, agent.name)))
             stack.callback(process.wait)
             stack.callback(process.stop)
         for process in processes:

@@ -33,7 +33,9 @@ _START_SECONDS = 180  # the first start compiles, perhaps on a small and busy ma
 _STOP_SECONDS = 6
 
 
-class _Process:
+class AgentProcess:
+    """One child agent. End it with `stop` and then `wait`."""
+
     def __init__(self, config: AgentConfig) -> None:
         self.config = config
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `wait`)
@@ -85,7 +87,7 @@ class _Process:
 
 
 class LocalAgents:
-    def __init__(self, lab: Lab, processes: dict[str, _Process]) -> None:
+    def __init__(self, lab: Lab, processes: dict[str, AgentProcess]) -> None:
         self.lab = lab
         self._processes = processes
 
@@ -111,7 +113,7 @@ class LocalAgents:
                 dead.stop()
                 dead.wait()
                 config = replace(dead.config, listen=str(self.lab.agent(name).address))
-                self._processes[name] = _Process(config)
+                self._processes[name] = AgentProcess(config)
                 self._processes[name].port()
 
 
@@ -125,11 +127,11 @@ def start_local_agents(
     host = Host("localhost", LOOPBACK)
     agents = [LabAgent(name, host, 0, f"{LOOPBACK}:0", roles) for name, roles in layout.items()]
     lab = Lab("the local agents", tuple(agents), link, traffic=tuple(traffic))
-    processes: dict[str, _Process] = {}
+    processes: dict[str, AgentProcess] = {}
     try:
         for name in layout:
             config = replace(AgentConfig.from_lab(lab, name), link_options=dict(link_options or {}))
-            processes[name] = _Process(config)
+            processes[name] = AgentProcess(config)
         listening = tuple(replace(agent, port=processes[agent.name].port()) for agent in agents)
         yield LocalAgents(replace(lab, agents=listening), processes)
     finally:

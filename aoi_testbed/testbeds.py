@@ -8,9 +8,9 @@ from pathlib import Path
 
 from aoi_core.errors import InputError
 from aoi_core.experiment import Experiment
-from aoi_core.lab import LinkKind
+from aoi_core.lab import Lab, LinkKind
 from aoi_core.lab_file import read_lab
-from aoi_core.traffic import Route
+from aoi_core.traffic import Route, check_payload
 from aoi_testbed.local_agents import start_local_agents
 from aoi_testbed.modem_backend import capture_options, check_modem, naming_captures
 from aoi_testbed.radio_checks import warn_before_run
@@ -31,23 +31,37 @@ def open_testbed(
     warn: Warn,
 ) -> AbstractContextManager[ZmqTestbed]:
     """The agents of `lab`, or else local ones for `backend` ("agents" or "gnuradio")."""
+    for point in experiment.points:
+        check_payload(point.scenario.radio.payload_bytes, live=bool(point.scenario.traffic))
     if lab is not None:
         if capture is not None:
             raise InputError(
                 "--capture needs --backend gnuradio: a lab's agents write no files for a "
                 "controller. Start them with `aoi-testbed agent --capture` instead."
             )
-        return _lab_testbed(experiment, lab, warn)
+        return _lab_testbed(experiment, _checked_lab(experiment, lab, backend), warn)
     if backend not in _LINKS:
         raise InputError(f"There is no backend `{backend}`. Use sim, agents or gnuradio.")
     options = _link_options(experiment, backend, directory, capture)
     return _local_testbed(_LINKS[backend], options, _local_traffic(experiment), warn)
 
 
-@contextmanager
-def _lab_testbed(experiment: Experiment, path: Path, warn: Warn) -> Iterator[ZmqTestbed]:
+def _checked_lab(experiment: Experiment, path: Path, backend: str | None) -> Lab:
+    """Refuse now what would otherwise show only when a sweep reached it."""
     lab = read_lab(path)
+    if backend == "gnuradio" and lab.link != "gnuradio":
+        raise InputError(
+            f"{path}: the lab's link is {lab.link}, and --backend cannot change that. Drop "
+            "--backend, or set `link: gnuradio` and restart the agents."
+        )
     lab.duties(max(len(point.scenario.network.sources) for point in experiment.points))
+    if lab.link != "simulated":
+        check_modem(experiment)
+    return lab
+
+
+@contextmanager
+def _lab_testbed(experiment: Experiment, lab: Lab, warn: Warn) -> Iterator[ZmqTestbed]:
     with open_lab(lab, warn) as testbed:
         if lab.link == "radio":
             warn_before_run(testbed, experiment, warn)

@@ -61,6 +61,8 @@ def problem_of(lab: Lab, peer: Peer, answer: Answer | None) -> Problem | None:
         return _mismatch(lab, peer.agent, answer)
     if answer is None:
         return _silence(lab, peer)
+    if isinstance(answer, Refused) and answer.reason in ("failed", "unfit"):
+        return Problem("has a fault", printable(answer.text))  # which holds its own remedy
     text = printable(answer.text) if isinstance(answer, Refused) else "it sent no status"
     return Problem(f"cannot be used: {text}", "Install the same release on both machines.")
 

@@ -12,7 +12,10 @@ from aoi_core.lab import Duties, LinkKind
 from aoi_core.messages import Claim, Start, Status
 from aoi_core.scenario import Scenario
 from bs_controller.live_ages import LiveAges
+from bs_controller.radio_notes import radio_notes
 from bs_controller.roster import Member, Roster
+
+_COUNTS = ("received", "oversized", "empty", "generated", "delivered", "undeliverable")
 
 
 class RunPlan:
@@ -51,18 +54,21 @@ class RunPlan:
         self, roster: Roster, statuses: Mapping[str, Status], ages: LiveAges
     ) -> dict[str, Any]:
         agents = {m.name: self._agent(m, statuses[m.name]) for m in roster.members}
-        traffic = {str(source + 1): ages.details(source) for source in sorted(self.live)}
+        traffic = {
+            str(s + 1): dict.fromkeys(_COUNTS, 0) | ages.details(s) for s in sorted(self.live)
+        }
         for agent in agents.values():
             reported = agent.pop("traffic", None)
             for number, counts in reported.items() if isinstance(reported, dict) else ():
                 if number in traffic and isinstance(counts, dict):
-                    traffic[number] = counts | traffic[number]
+                    traffic[number] |= {key: counts[key] for key in _COUNTS if key in counts}
         details = {
             "link": self._link,
             "serial": self.serial,
             "agents": agents,
             "outages": [dict(outage) for outage in roster.outages],
             "outage_count": roster.outage_count,
+            "notes": radio_notes(agents),
         }
         return details | {"traffic": traffic} if traffic else details
 

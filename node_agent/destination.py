@@ -109,7 +109,7 @@ class Destinations:
         if delayed.timestamp > self._timestamp[place]:
             self._timestamp[place] = delayed.timestamp
             if delayed.data and delayed.source in self._outlets:
-                self._outlets[delayed.source].hand_on(delayed.data)
+                self._outlets[delayed.source].hand_on(delayed.timestamp, delayed.data)
 
     def _acks_due(self, slot: int) -> list[tuple[int, int, int]]:
         due = []

@@ -13,7 +13,7 @@ from aoi_core.luck import Erasures, Luck, draw, passes
 from aoi_core.messages import Answer, Grant, Relay, SlotRequest, Start, Transmit
 from aoi_core.network import Network, Source, parse_network
 from aoi_core.radio_settings import parse_radio
-from aoi_core.traffic import HEADER_BYTES
+from aoi_core.traffic import HEADER_BYTES, check_payload
 from aoi_core.wire import RefusalError
 from node_agent.base_radio import BaseRadio
 from node_agent.config import AgentConfig
@@ -160,8 +160,4 @@ def _check_fit(start: Start, config: AgentConfig, ports: Ports, payload_bytes: i
                 f"Source {source + 1} is live, but the agent's own lab file has no "
                 f"traffic.{source + 1}.listen. Add it there, and restart the agent."
             )
-    if payload_bytes < (least := HEADER_BYTES + bool(start.live)):
-        raise InputError(
-            f"radio.payload_bytes is {payload_bytes}, but a packet's sequence number and "
-            f"timestamp take {HEADER_BYTES}. Give at least {least}."
-        )
+    check_payload(payload_bytes, live=bool(start.live))

@@ -48,7 +48,7 @@ class Sources:
         return Transmitted(burst, fault, self._timestamp.tolist(), waited)
 
     def _take(self, source: int, feed: Feed, slot: int) -> float:
-        if feed.advance():
+        if slot > 1 and feed.advance():  # slot 1 belongs to the empty packet
             # Unlike a count, the slot cannot repeat an earlier number after a restart.
             self._sequence[self.places[source]] = self._timestamp[self.places[source]] = slot
         return feed.waited

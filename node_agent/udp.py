@@ -59,8 +59,12 @@ class Outlet:
     def __init__(self, sender: socket.socket, address: Address) -> None:
         self.counts = {"delivered": 0, "undeliverable": 0}
         self._sender, self._address = sender, address
+        self._timestamp = 0
 
-    def hand_on(self, data: bytes) -> None:
+    def hand_on(self, timestamp: int, data: bytes) -> None:
+        if timestamp <= self._timestamp:  # it landed before, in a slot that was taken back
+            return
+        self._timestamp = timestamp
         try:
             self._sender.sendto(data, tuple(self._address))
         except OSError:

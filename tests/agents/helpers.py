@@ -17,6 +17,7 @@ import yaml
 from aoi_core.document import Node
 from aoi_core.lab_file import read_lab
 from aoi_core.scenario import parse_scenario
+from aoi_testbed import open_results
 
 ROOT = Path(__file__).parents[2]
 QUICKSTART = ROOT / "experiments" / "quickstart.yaml"
@@ -78,6 +79,15 @@ def cli_json(*arguments, **options):
     done = cli(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def assert_same_traces(directory, other, slots):
+    """For every policy of the quickstart."""
+    ours, theirs = open_results(directory), open_results(other)
+    for policy in yaml.safe_load(QUICKSTART.read_text())["policies"]:
+        trace = ours.trace(policy).collect()
+        assert trace["slot"].n_unique() == slots
+        assert trace.equals(theirs.trace(policy).collect()), policy
 
 
 class AgentProcess:
