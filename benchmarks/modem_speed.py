@@ -89,14 +89,14 @@ def bare_link(channels: int) -> Iterator[Play]:
 
 
 @contextmanager
-def whole_chain() -> Iterator[Play]:
+def whole_chain(kind: str = "gnuradio") -> Iterator[Play]:
     """The quickstart under mw-e: four agents, ZeroMQ, and both hops at K = 2."""
     experiment = load(QUICKSTART, {"radio.snr_db": SNR_DB})
     scenario = experiment.points[0].scenario
     controller = Controller(scenario, resolve(scenario.policies[0]), 0)
     options = {"lab": None, "directory": None, "capture": None, "warn": print}
     with (
-        open_testbed(experiment, backend="gnuradio", **options) as testbed,
+        open_testbed(experiment, backend=kind, **options) as testbed,
         testbed.open(scenario, 0, "benchmark") as backend,
     ):
         loop = SlotLoop(backend)
@@ -114,9 +114,12 @@ def main() -> None:
         target = "  (target: at least 2)" if channels == 2 else ""
         print(f"receiver, K = {channels}: {times_real_time(channels):.1f} times real time{target}")
     with ExitStack() as stack:
-        plays = [stack.enter_context(each) for each in (whole_chain(), bare_link(2), bare_link(1))]
-        # In turn, so that all three meet the same load. The first round warms up.
-        chain, *bare = np.array([[slot_rate(p) for p in plays] for _ in range(1 + ROUNDS)])[1:].T
+        setups = whole_chain(), whole_chain("agents"), bare_link(2), bare_link(1)
+        plays = [stack.enter_context(setup) for setup in setups]
+        # In turn, so that all meet the same load. The first round warms up.
+        rounds = np.array([[slot_rate(play) for play in plays] for _ in range(1 + ROUNDS)])
+    chain, no_modem, *bare = rounds[1:].T
+    print(f"agents without modems: {np.median(no_modem):.0f} slots/s")
     print(f"whole chain, K = 2: {np.median(chain):.0f} slots/s")
     for channels, rates in zip((2, 1), bare, strict=True):
         print(

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-
-import numpy as np
 
 from flowgraphs.plan import GAUSSIAN_BT, HALF_WIDTH, SAMPLES_PER_BIT, Plan
 from flowgraphs.toolkit import require_gnuradio
@@ -19,21 +16,26 @@ _TRANSITION = 60_000  # Hz
 
 
 class BurstModulator(gr.hier_block2):
-    """Encoded frames in, GMSK bursts of amplitude 1 out. Bursts take `subchannels` in turn."""
+    """Encoded frames in, GMSK bursts of amplitude 1 out.
 
-    def __init__(self, plan: Plan, subchannels: Sequence[int]) -> None:
+    With a `subchannel`, they are multiplied by its `plan.carrier`. Without, they stay at 0 Hz,
+    so that one modulator can serve whichever subchannels a slot grants.
+    """
+
+    def __init__(self, plan: Plan, subchannel: int | None = None) -> None:
         super().__init__(
             "aoi_burst_modulator",
             gr.io_signature(1, 1, gr.sizeof_char),
             gr.io_signature(1, 1, gr.sizeof_gr_complex),
         )
         gmsk = digital.gmsk_mod(plan.samples_per_bit, GAUSSIAN_BT)
-        carriers = np.concatenate([plan.carrier(subchannel) for subchannel in subchannels])
-        tones = blocks.vector_source_c(carriers.tolist(), repeat=True)
+        self.chains = [[gmsk.unpack, gmsk.nrz, gmsk.gaussian_filter, gmsk.fmmod]]
+        if subchannel is None:
+            self.connect(self, gmsk, self)
+            return
         mixer = blocks.multiply_cc()
         self.connect(self, gmsk, mixer, self)
-        self.connect(tones, (mixer, 1))
-        self.chains = [[gmsk.unpack, gmsk.nrz, gmsk.gaussian_filter, gmsk.fmmod, mixer]]
+        self.connect(blocks.vector_source_c(plan.carrier(subchannel).tolist(), True), (mixer, 1))
 
 
 class SubchannelDemodulator(gr.hier_block2):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -23,24 +24,23 @@ class Transmitter:
         self._at_once = min(at_once or plan.channels, plan.channels)
         # Fixed shares, so that a link's power does not depend on who else is granted.
         self.amplitude = PEAK / self._at_once
-        self.graph = PipedFlowgraph("transmitter", BurstModulator(plan, range(plan.channels)))
+        self.graph = PipedFlowgraph("transmitter", BurstModulator(plan))
+        self._carrier = cache(plan.carrier)
+        self.bursts({0: Frame(0, 0, 0, b"")})  # leaves in the filter what precedes every burst
 
     def bursts(self, frames: Mapping[int, Frame]) -> Samples:
         """One row of samples for each frame, in order. The keys are subchannels."""
         plan = self.plan
         if len(frames) > self._at_once or not all(0 <= k < plan.channels for k in frames):
             raise ValueError(f"This transmitter cannot send on subchannels {list(frames)}.")
-        # Idle subchannels get a frame too: what precedes a burst in the filter is then the same.
-        encoded = b"".join(
-            frame.encode(frames.get(k, Frame(0, 0, 0, b"")), plan.payload_bytes)
-            for k in range(plan.channels)
-        )
-        rows = np.empty((plan.channels, plan.burst_samples), np.complex64)
+        encoded = b"".join(frame.encode(each, plan.payload_bytes) for each in frames.values())
+        rows = np.empty((len(frames), plan.burst_samples), np.complex64)
         self.graph.exchange(np.frombuffer(encoded, np.uint8), rows)
-        rows = rows[list(frames)]
-        # The modulator's phase carries over. Undo that, so that a burst depends on its frame alone.
-        in_preamble = rows[:, 8 * plan.samples_per_bit, None]
-        return rows * (np.float32(self.amplitude) / in_preamble)
+        for row, subchannel in zip(rows, frames, strict=True):
+            # The modulator's phase carries over. Undo that: a burst depends on its frame alone.
+            row *= self.amplitude / row.item(8 * plan.samples_per_bit)
+            row *= self._carrier(subchannel)
+        return rows
 
     def modulate(self, frames: Mapping[int, Frame]) -> Samples:
         """The sum of the frames' bursts, which never exceeds 0.9 of full scale."""

@@ -16,7 +16,7 @@ SUBCHANNEL_RATE = BIT_RATE * SAMPLES_PER_BIT
 SUBCHANNEL_SPACING = 500_000
 HALF_WIDTH = 155_000  # Hz: the GMSK main lobe, and room for two Plutos' carrier offset
 GAUSSIAN_BT = 0.5
-MOST_CHANNELS = 32  # 20 MS/s; a Pluto's USB carries 8 of them
+MOST_CHANNELS = 32  # 19 MS/s; a Pluto's USB carries 8 of them
 PEAK = 0.9  # of full scale, for all of one radio's bursts together
 
 # The FIR filter that pyadi-iio loads into a Pluto is flat to this fraction of the sample rate.

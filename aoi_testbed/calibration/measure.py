@@ -41,7 +41,7 @@ class Calibration:
         for number, hop, link in self.links():
             name = f"The {hop} of source {number}"
             if unfair := link.fates["node_down"] + link.fates["fault"]:
-                yield f"{name} met a fault or a missing agent in {unfair} slots, which do not count."
+                yield f"{name} met a fault or a missing agent in {unfair} slots, now left out."
             if link.reliability is None:
                 yield f"{name} could not be probed, so it keeps the experiment's value."
             elif link.reliability == 0:

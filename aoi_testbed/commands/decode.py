@@ -16,7 +16,9 @@ def command(
     as_json: flags.Json = False,
 ) -> None:
     """Decode captured samples again, and list the frames in them."""
-    decoded = [{"file": str(path), "frames": _frames(path)} for path in _files(recordings)]
+    decoded: list[dict[str, Any]] = [
+        {"file": str(path), "frames": _frames(path)} for path in _files(recordings)
+    ]
     if as_json:
         flags.print_json({"format": 1, "recordings": decoded})
         return

@@ -31,7 +31,7 @@ templates:
   imports: from flowgraphs import companion
   make: |-
     companion.BurstModulator(
-        companion.Plan(${channels}, ${payload_bytes}), [${subchannel}])
+        companion.Plan(${channels}, ${payload_bytes}), ${subchannel})
 
 documentation: |-
   Turns each encoded frame into a GMSK burst of amplitude 1 on one subchannel.

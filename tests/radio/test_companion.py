@@ -64,8 +64,9 @@ main.main()
 
 
 def test_both_links_open_in_gnu_radio_companion_without_an_error(tmp_path):
-    if not shutil.which("xvfb-run") and not os.environ.get("CI"):
-        pytest.skip("needs a display: sudo apt-get install xvfb xauth")
+    gtk = subprocess.run([sys.executable, "-c", "import gi; gi.require_version('Gtk', '3.0')"])
+    if (gtk.returncode or not shutil.which("xvfb-run")) and not os.environ.get("CI"):
+        pytest.skip("needs: sudo apt-get install xvfb xauth gir1.2-gtk-3.0 python3-gi-cairo")
     environment = os.environ | {"GRC_BLOCKS_PATH": str(FOLDER), "HOME": str(tmp_path)}
     command = ["xvfb-run", "-a", sys.executable, "-c", OPEN_IN_COMPANION, *FOLDER.glob("*.grc")]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)

@@ -52,6 +52,19 @@ def test_each_link_has_its_own_snr(end):
     assert carry([link], link, 1, "downlink") == [b"three", Fate.RADIO]
 
 
+@pytest.mark.parametrize(
+    "section",
+    [
+        {"snr_db": 25, "payload_bytes": 1024, "clock_offset_ppm": [0, 50, 0, -50]},
+        {"snr_db": [0, 50, 0, 20]},
+    ],
+    ids=["the longest frame at 50 ppm", "a neighbour 30 dB stronger"],
+)
+def test_hard_cases_lose_nothing_with_the_carriers_pushed_together(end, section):
+    link = end(section=section | {"carrier_offset": [0, 46e3, 0, -46e3], "timing_jitter": "9us"})
+    assert [carry([link], link, slot) for slot in range(1, 31)] == [[b"three", b"one"]] * 30
+
+
 def test_an_earlier_slot_or_another_run_is_never_credited(end):
     base = end()
     earlier = base.send("uplink", 1, PACKETS).burst
