@@ -39,6 +39,13 @@ def read_manifest(directory: Path) -> Manifest:
     return _decode(path, _read(path), Manifest)
 
 
+def results_within(folder: Path) -> list[Path]:
+    """`folder` itself, or else the results directly inside it."""
+    if (folder / MANIFEST).exists():
+        return [folder]
+    return sorted(path.parent for path in folder.glob(f"*/{MANIFEST}")) or [folder]
+
+
 def read_points(directory: Path) -> list[StoredPoint]:
     path = directory / POINTS
     if not path.exists() and not (directory / JOURNAL).exists():

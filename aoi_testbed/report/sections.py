@@ -1,0 +1,124 @@
+"""Which parts each directory's section has, and what is said of it first."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+from aoi_core.experiment import describe
+from aoi_testbed.dataset import Dataset
+from aoi_testbed.report.comparison import comparison_section
+from aoi_testbed.report.content import Part, Section, Table, counted
+from aoi_testbed.report.curves import aoi_part
+from aoi_testbed.report.differences import differences_part
+from aoi_testbed.report.links import losses_part, timing_part
+from aoi_testbed.report.sources import learnt_part, sources_part
+from aoi_testbed.report.subject import Choices, Subject
+from aoi_testbed.report.timeline import timeline_part
+from aoi_testbed.report.twin_view import twin_part
+from aoi_testbed.resolved import resolved_yaml
+
+_BACKENDS = {"sim": "simulation", "agents": "agents", "gnuradio": "GNU Radio", "lab": "lab"}
+_LONGEST_LISTING = 20_000
+
+
+def sections_of(datasets: list[Dataset], choices: Choices) -> list[Section]:
+    titles = _titles(datasets)
+    subjects = [Subject(data, title, choices) for data, title in zip(datasets, titles, strict=True)]
+    stems = _distinct(map(_stem, titles), "{}-{}", taken={"compared", "claims"})
+    sections = [_section(subject, stem) for subject, stem in zip(subjects, stems, strict=True)]
+    compared = comparison_section(subjects)
+    return [*sections, compared] if compared else sections
+
+
+def _titles(datasets: list[Dataset]) -> list[str]:
+    """The experiment's name; where several have one name, the directory's."""
+    names = Counter(data.manifest.name for data in datasets)
+    titles = (
+        data.directory.resolve().name
+        if names[data.manifest.name] > 1 and data.directory
+        else data.manifest.name
+        for data in datasets
+    )
+    return _distinct(titles, "{} ({})", taken=set())
+
+
+def _stem(title: str) -> str:
+    """Letters, digits and hyphens: safe in a file name, a link and LaTeX."""
+    letters = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode().lower()
+    return re.sub(r"[^a-z0-9]+", "-", letters)[:60].strip("-") or "results"
+
+
+def _distinct(names: Iterable[str], numbered: str, taken: set[str]) -> list[str]:
+    distinct = []
+    for name in names:
+        candidate, number = name, 1
+        while candidate in taken:
+            number += 1
+            candidate = numbered.format(name, number)
+        taken.add(candidate)
+        distinct.append(candidate)
+    return distinct
+
+
+def _section(subject: Subject, stem: str) -> Section:
+    data = subject.data
+    on_agents = [twin_part, losses_part, timing_part] if data.manifest.backend != "sim" else []
+    makers = [aoi_part, differences_part, *on_agents, sources_part, learnt_part, timeline_part]
+    parts = [part for make in makers if subject.cases and (part := make(subject))]
+    if data.manifest.failures:
+        parts.insert(0, _failures(data))
+    listing = resolved_yaml(data.manifest.name, data.points)
+    if len(listing) > _LONGEST_LISTING:
+        listing = f"{listing[:_LONGEST_LISTING]}…\n# The rest is in experiment.yaml.\n"
+    return Section(subject.title, stem, parts, _facts(data), _warnings(data), listing)
+
+
+def _failures(data: Dataset) -> Part:
+    found = Counter((describe(f.point), f.policy, f.error) for f in data.manifest.failures)
+    rows = ([point, policy, str(runs), error] for (point, policy, error), runs in found.items())
+    table = Table.of("Failed runs", ["Point", "Policy", "Runs", "Error"], rows, (0, 1, 3))
+    return Part("Failures", tables=[table])
+
+
+def _facts(data: Dataset) -> list[str]:
+    def span(key: str) -> str:
+        values = [point.scenario[key] for point in data.points]
+        return f"{min(values):,}" + (f" to {max(values):,}" if max(values) > min(values) else "")
+
+    runs = "1 run" if span("runs") == "1" else f"{span('runs')} runs"
+    facts = [
+        _BACKENDS.get(data.manifest.backend, data.manifest.backend),
+        counted(len(data.points), "point"),
+        f"{runs} of {span('slots')} slots",
+        f"seed {span('seed').replace(',', '')}",
+    ]
+    for origin in data.manifest.provenance[-1:]:
+        commit = (
+            f" ({origin['commit'][:7]}{', edited' * origin['dirty']})" if origin["commit"] else ""
+        )
+        facts += [
+            f"aoi-testbed {origin['versions']['aoi-testbed']}{commit}",
+            origin["started"][:10],
+        ]
+    return facts
+
+
+def _warnings(data: Dataset) -> list[str]:
+    warnings = []
+    if not data.complete:
+        finished = sum(run.complete for run in data.runs.values())
+        warnings.append(
+            f"These results are partial, with {counted(finished, 'finished run')}. Where a policy "
+            "has no finished run at a point, its unfinished ones are shown. “run --resume” does "
+            "the rest."
+        )
+    outages = sum(run.details.get("outage_count", 0) for run in data.runs.values())
+    late = sum(run.details.get("timing", {}).get("late_slots", 0) for run in data.runs.values())
+    if outages or late:
+        warnings.append(
+            f"The ages include {counted(outages, 'agent outage')} and {counted(late, 'late slot')}."
+        )
+    return warnings

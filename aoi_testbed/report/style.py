@@ -1,0 +1,199 @@
+"""How figures look: one IEEE column wide, in 8 pt, and legible without colour."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from aoi_testbed.report.content import Chart
+
+COLUMN_INCHES = 3.5
+PNG_DPI = 600
+AOI = "Weighted-sum AoI (slots)"
+GREY, PALE = "#666666", "#dddddd"
+
+# Okabe and Ito's hues, which the colour-blind can tell apart; the pale ones darkened for print.
+BLUE, RED, GREEN, ORANGE, PINK, SKY = (
+    "#0072b2", "#d55e00", "#009e73", "#b87f00", "#b0548e", "#3d95c8",
+)  # fmt: skip
+_INDIGO, _WINE, _OLIVE = "#332288", "#882255", "#77771b"
+
+_FALLBACK_FONTS = ("DejaVu Sans", "Noto Serif CJK SC", "Noto Sans CJK SC", "Arial Unicode MS")
+_SETTINGS = {
+    "font.size": 8,
+    "axes.labelsize": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 8,
+    "figure.labelsize": 8,
+    "mathtext.fontset": "stix",
+    "text.parse_math": False,  # a user's dollar signs are text
+    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
+    "svg.hashsalt": "aoi-testbed",
+    "axes.linewidth": 0.5,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),
+    "axes.titlepad": 2.5,
+    "axes.labelpad": 2.5,
+    "grid.color": PALE,
+    "grid.linewidth": 0.4,
+    "lines.linewidth": 0.9,
+    "lines.markersize": 3.8,
+    "lines.markeredgewidth": 0.7,
+    "hatch.linewidth": 0.4,
+    "patch.linewidth": 0.4,
+    "legend.frameon": False,
+    "legend.borderpad": 0.2,
+    "legend.borderaxespad": 0.2,
+    "legend.labelspacing": 0.25,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.5,
+    "legend.handlelength": 2.3,
+    "figure.constrained_layout.h_pad": 0.02,
+    "figure.constrained_layout.w_pad": 0.02,
+    **{f"{axis}tick.direction": "in" for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.5 for axis in "xy"},
+    **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
+    **{f"{axis}tick.minor.size": 0 for axis in "xy"},
+}
+_UNDATED: dict[str, dict[str, None]] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {},
+}
+
+
+class Look(NamedTuple):
+    """Marker and dashes tell the curves apart; colour only helps."""
+
+    label: str
+    color: str
+    marker: str
+    dashes: Any = "-"
+    filled: bool = False
+
+    def line(self) -> dict[str, Any]:
+        face = self.color if self.filled else "white"
+        return {"color": self.color, "marker": self.marker, "ls": self.dashes, "mfc": face}
+
+    def dots(self) -> dict[str, Any]:
+        return self.line() | {"ls": "none"}
+
+
+_DASHED, _DOTTED, _DASH_DOT = (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2))
+_BUILT_IN = {
+    "mw-e": Look("MW-E", BLUE, "o"),
+    "mw-enf": Look("MW-EnF", RED, "x", _DASHED),
+    "mw-f": Look("MW-F", GREEN, "^", _DASH_DOT, True),
+    "mw-s": Look("MW-S", PINK, "D", _DOTTED, True),
+    "randomized": Look("Randomized", ORANGE, "s"),
+    "round-robin": Look("Round robin", _OLIVE, "v", _DASHED),
+    "max-age": Look("Max-age", _WINE, "+", _DASH_DOT),
+    "whittle": Look("Whittle", _INDIGO, "*", _DOTTED, True),
+    "mw-channel": Look("MW-channel", SKY, ">", _DASHED, True),
+    "mw-learn": Look("MW-learn", _WINE, "<", _DOTTED),
+}
+_COLORS = (BLUE, RED, GREEN, PINK, ORANGE, _INDIGO, _OLIVE, _WINE, SKY)
+
+
+def numbered_look(number: int, label: str, markers: str = "osv^Dx+*") -> Look:
+    dashes = ("-", _DASHED, _DASH_DOT, _DOTTED)[number % 4]
+    filled = (number + number // len(markers)) % 2 == 1
+    color = _COLORS[number % len(_COLORS)]
+    return Look(plain(label), color, markers[number % len(markers)], dashes, filled)
+
+
+def policy_looks(policies: Sequence[str]) -> dict[str, Look]:
+    """A built-in policy looks the same in every report; a user's gets a marker of its own."""
+    own = [policy for policy in policies if policy not in _BUILT_IN]
+    return {
+        policy: _BUILT_IN.get(policy) or numbered_look(own.index(policy) + 5, policy, "phXdHPp8")
+        for policy in policies
+    }
+
+
+def plain(text: str, most: int = 32) -> str:
+    """A user's text on one line, short enough for a column."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+@contextmanager
+def paper_style() -> Iterator[None]:
+    """Whatever the user's own Matplotlib settings are."""
+    installed = set(font_manager.get_font_names())
+    fonts = ["STIXGeneral", *(name for name in _FALLBACK_FONTS if name in installed)]
+    with matplotlib.style.context(["default", _SETTINGS | {"font.family": fonts}]):
+        yield
+
+
+def new_figure(height: float, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """`rows` plots over one x axis, `height` inches high without the legend."""
+    figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
+    return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+
+
+def add_legend(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
+    """Above the plots, where it hides no data, reading across. The figure grows to hold it."""
+    labels = [label for _, label in entries]
+    for rows in range(1, len(entries) + 1):
+        columns = -(-len(entries) // rows)
+        letters = sum(max(map(len, labels[column::columns])) for column in range(columns))
+        if 0.42 * columns + 0.056 * letters < COLUMN_INCHES + 0.1:  # handles, gaps and text
+            break
+    ordered = [entry for column in range(columns) for entry in entries[column::columns]]
+    legend = figure.legend(
+        [handle for handle, _ in ordered],
+        ["-"] * len(ordered),
+        loc="outside upper center",
+        ncols=columns,
+    )
+    for text, (_, label) in zip(legend.get_texts(), ordered, strict=True):
+        text.set_text(label)  # given at once, a label that starts with "_" would be dropped
+    figure.set_figheight(figure.get_figheight() + 0.14 * rows)
+
+
+def whiskers(axes: Axes, x: Any, y: Any, ci95: Sequence[float | None], color: str) -> None:
+    half = np.array(ci95, np.float64)
+    if not np.isnan(half).all():
+        axes.errorbar(
+            x, y, half, fmt="none", ecolor=color, elinewidth=0.6, capsize=1.2, capthick=0.6
+        )
+
+
+def log_ticks(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis, at 2 and 5 too if it spans few decades."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1.0,) if high > 1000 * low else (1.0, 2.0, 5.0)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda x, _: f"{x:,.0f}" if 1 <= x < 1e6 else f"{x:g}")
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def whole_ticks(axis: Axis, most: int = 8) -> None:
+    axis.set_major_locator(
+        ticker.MaxNLocator(most, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
+    axis.set_major_formatter("{x:,.0f}")
+
+
+def finish(figure: Figure, name: str, caption: str) -> Chart:
+    files = {}
+    for suffix, metadata in _UNDATED.items():
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=suffix, dpi=PNG_DPI, metadata=metadata)
+        figure.set_layout_engine(None)  # laid out once, which is half of the time
+        files[suffix] = buffer.getvalue()
+    return Chart(name, caption, files)

@@ -1,0 +1,199 @@
+"""One directory's results, arranged for drawing: what goes along the x axis, and what is fixed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from aoi_core.document import Node, suggest
+from aoi_core.errors import InputError
+from aoi_core.experiment import describe, show
+from aoi_core.network import Network, parse_network
+from aoi_testbed.dataset import Dataset, Summary
+from aoi_testbed.records import StoredPoint
+from aoi_testbed.report.style import Look, policy_looks
+
+_PERIOD = r"Mean inter-generation period $\mathrm{E}[X]$ (slots)"
+_LABELS = {
+    "network.sources": "Sources $N$",
+    "network.channels": "Channels $K$",
+    "network.priority": r"Priority $\alpha$",
+    "network.uplink_reliability": "Uplink reliability $p^S$",
+    "network.downlink_reliability": "Downlink reliability $p^D$",
+    "network.feedback_reliability": "Feedback reliability",
+    "network.delay": r"Delay $\theta$ (slots)",
+    "network.feedback_delay": r"Feedback delay $\omega$ (slots)",
+    "network.generation.periodic": _PERIOD,
+    "network.generation.bernoulli": r"Generation rate $\lambda$ (packets per slot)",
+    "radio.snr_db": "$E_b/N_0$ (dB)",
+    "slot_duration": "Slot duration (s)",
+    "slots": "Slots $T$",
+    "seed": "Seed",
+}
+
+
+class Choices(NamedTuple):
+    """The flags of `aoi-testbed report` that say what to draw."""
+
+    x: str | None = None
+    policy: str | None = None
+    point: int | None = None
+    first_slot: int | None = None
+
+
+@dataclass
+class Case:
+    """A point of the sweep with its policies, even where `policies` itself is swept."""
+
+    values: dict[str, Any]
+    point: StoredPoint
+    summaries: dict[str, Summary] = field(default_factory=dict)
+
+    @cached_property
+    def network(self) -> Network:
+        return parse_network(Node.of(self.point.scenario["network"], "points.json"))
+
+    @property
+    def where(self) -> str:
+        """For the end of a caption's first clause."""
+        return f" at {describe(self.values)}" if self.values else ""
+
+
+class XAxis(NamedTuple):
+    label: str
+    math: bool  # the label is ours, with symbols between dollar signs
+    places: dict[str, float]  # by the value as shown
+    categories: bool
+    key: str
+
+    def of(self, case: Case) -> float:
+        return self.places[show(case.values[self.key])]
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the values would crowd together on a linear axis."""
+        xs = sorted(self.places.values())
+        if self.categories or len(xs) < 3 or xs[0] <= 0 or xs[-1] < 30 * xs[0]:
+            return False
+        return max(b - a for a, b in pairwise(xs)) > 0.35 * (xs[-1] - xs[0])
+
+
+class Panel(NamedTuple):
+    """The cases of one figure, in the order of the x axis."""
+
+    fixed: dict[str, Any]
+    cases: list[Case]
+
+
+class Subject:
+    def __init__(self, data: Dataset, title: str, choices: Choices) -> None:
+        self.data, self.title, self.choices = data, title, choices
+        self.policies = list(dict.fromkeys(summary.policy for summary in data.summaries))
+        self.looks: dict[str, Look] = policy_looks(self.policies)
+        self._cases = _cases(data)
+        self.cases = [case for case in self._cases.values() if case.summaries]
+        self.keys = list(_values(data.points[0]))
+        self.axis = _x_axis(list(self._cases.values()), self.keys, choices.x)
+
+    @property
+    def policy(self) -> str:
+        """The one that the others are compared with, and that is shown in detail."""
+        return self.choices.policy if self.choices.policy in self.policies else self.policies[0]
+
+    @property
+    def focus(self) -> Case:
+        """The point that is shown in detail."""
+        if self.choices.point is not None and self.choices.point < len(self.data.points):
+            case = self._cases[repr(_values(self.data.points[self.choices.point]))]
+            if case.summaries:
+                return case
+        return self.cases[0]
+
+    @property
+    def focus_summary(self) -> Summary:
+        summaries = self.focus.summaries
+        return summaries.get(self.policy) or next(iter(summaries.values()))
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        """One for each setting of the keys that do not move with the x axis."""
+        if (axis := self.axis) is None:
+            return [Panel({}, self.cases)]
+        everything = list(self._cases.values())
+        others = [key for key in self.keys if not _follows(everything, key, axis.key)]
+        panels: dict[str, Panel] = {}
+        for case in self.cases:
+            fixed = {key: case.values[key] for key in others}
+            panels.setdefault(repr(fixed), Panel(fixed, [])).cases.append(case)
+        return [Panel(fixed, sorted(cases, key=axis.of)) for fixed, cases in panels.values()]
+
+
+def check_choices(choices: Choices, datasets: list[Dataset]) -> None:
+    """Each choice must fit some directory; the others keep their defaults."""
+    keys = [key for data in datasets for key in _values(data.points[0])]
+    if choices.x is not None and choices.x not in keys:
+        remedy = suggest(choices.x, dict.fromkeys(keys)) if keys else "Drop --x."
+        raise InputError(f"--x {choices.x} is not a swept key. {remedy}")
+    policies = dict.fromkeys(summary.policy for data in datasets for summary in data.summaries)
+    if choices.policy is not None and choices.policy not in policies:
+        remedy = suggest(choices.policy, policies) if policies else "Drop --policy."
+        raise InputError(f"--policy {choices.policy} has no results here. {remedy}")
+    last = max(len(data.points) for data in datasets) - 1
+    if choices.point is not None and not 0 <= choices.point <= last:
+        raise InputError(f"--point {choices.point} is not in the sweep. Give 0 to {last}.")
+    slots = max(point.scenario["slots"] for data in datasets for point in data.points)
+    if choices.first_slot is not None and not 1 <= choices.first_slot <= slots:
+        raise InputError(f"--first-slot {choices.first_slot} is in no run. Give 1 to {slots}.")
+
+
+def _values(point: StoredPoint) -> dict[str, Any]:
+    return {key: value for key, value in point.values.items() if key != "policies"}
+
+
+def _cases(data: Dataset) -> dict[str, Case]:
+    cases: dict[str, Case] = {}
+    for point in data.points:
+        cases.setdefault(repr(_values(point)), Case(_values(point), point))
+    for summary in data.summaries:
+        cases[repr(_values(summary.point))].summaries[summary.policy] = summary
+    return cases
+
+
+def _follows(cases: list[Case], key: str, leader: str) -> bool:
+    """Whether `key` has one value for each of `leader`'s."""
+    pairs = {(show(case.values[leader]), show(case.values[key])) for case in cases}
+    return len(pairs) == len({led for led, _ in pairs})
+
+
+def _x_axis(cases: list[Case], keys: list[str], chosen: str | None) -> XAxis | None:
+    """By default a key with numbers, and among those the one with the most."""
+    if chosen in keys:
+        return _axis_of(cases, chosen)
+    axes = [axis for key in keys if len((axis := _axis_of(cases, key)).places) > 1]
+    return max(axes, key=lambda a: (a.key != "seed", not a.categories, len(a.places)), default=None)
+
+
+def _axis_of(cases: list[Case], key: str) -> XAxis:
+    samples = {show(case.values[key]): case for case in cases}
+    label = _LABELS.get(key)
+    if key != "seed" and all(isinstance(c.values[key], int | float) for c in samples.values()):
+        places = {shown: case.values[key] for shown, case in samples.items()}
+        return XAxis(label or key, label is not None, places, False, key)
+    if key.startswith("network.generation") and (periods := _mean_periods(samples)):
+        return XAxis(_PERIOD, True, periods, False, key)
+    numbers = {shown: float(number) for number, shown in enumerate(samples)}
+    return XAxis(label or key, label is not None, numbers, True, key)
+
+
+def _mean_periods(samples: dict[str, Case]) -> dict[str, float] | None:
+    """If the laws are of one kind and differ in their means, which all sources share."""
+    periods, kinds = {}, set()
+    for shown, case in samples.items():
+        laws = {source.generation for source in case.network.sources}
+        if len(laws) > 1:
+            return None
+        kinds.add(type(law := laws.pop()))
+        periods[shown] = round(law.mean, 9)
+    return periods if len(kinds) == 1 and len(set(periods.values())) == len(periods) else None
