@@ -22,6 +22,7 @@ _LEAST_SEPARATION = 1_000_000
 
 _HERTZ = {"": 1, "hz": 1, "khz": 10**3, "mhz": 10**6, "ghz": 10**9}
 _DECIBELS = {"": 1, "db": 1}
+_PPM = {"": 1, "ppm": 1}
 _TUNING_KEYS = ("uplink", "downlink", "tx_gain", "rx_gain")
 _SERIAL = re.compile(r"[0-9a-z][0-9a-z_-]{0,63}")
 _USB_URI = re.compile(r"usb:\d{1,3}\.\d{1,3}\.\d{1,3}", re.ASCII)
@@ -76,6 +77,7 @@ class PlutoSettings:
     downlink: int  # Hz
     tx_gain: float = -30.0  # dB below full power
     rx_gain: int = 40  # dB; always manual, since automatic gain would move within a burst
+    crystal_ppm: float = 0.0  # how fast its crystal runs; it is tuned that much lower to make up
 
     @property
     def label(self) -> str:
@@ -83,12 +85,12 @@ class PlutoSettings:
 
     def to_document(self) -> dict[str, Any]:
         name = {key: value for key, value in asdict(self.name).items() if value is not None}
-        return name | {key: getattr(self, key) for key in _TUNING_KEYS}
+        return name | {key: getattr(self, key) for key in (*_TUNING_KEYS, "crystal_ppm")}
 
 
 def parse_pluto(node: Node, shared: Node | None = None) -> PlutoSettings:
     """Read an agent's `radio:`. `shared` is the lab's own, whose values the agent may replace."""
-    own = node.fields(("serial", "uri", *_TUNING_KEYS))
+    own = node.fields(("serial", "uri", "crystal_ppm", *_TUNING_KEYS))
     fields = (shared.fields(_TUNING_KEYS) if shared is not None else {}) | own
     name = _name(node, own)
     for key in ("uplink", "downlink"):
@@ -109,6 +111,7 @@ def parse_pluto(node: Node, shared: Node | None = None) -> PlutoSettings:
         downlink,
         _tx_gain(fields["tx_gain"]) if "tx_gain" in fields else PlutoSettings.tx_gain,
         _rx_gain(fields["rx_gain"]) if "rx_gain" in fields else PlutoSettings.rx_gain,
+        own["crystal_ppm"].quantity(_PPM, -200, 200, "12 ppm") if "crystal_ppm" in own else 0.0,
     )
 
 

@@ -6,6 +6,7 @@ import math
 import random
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -31,14 +32,19 @@ _GIVE_UP_AFTER = 3  # tries on a link that has never delivered: each loss is wai
 
 @dataclass
 class Latency:
-    """`seconds` has a time for each slot that delivered all its packets. The rest is by source."""
+    """`seconds` has a time for each slot that delivered all its packets."""
 
     channels: int
     seconds: list[float] = field(default_factory=list)
-    sent: Counter[int] = field(default_factory=Counter)
-    forwarded: Counter[int] = field(default_factory=Counter)
-    delivered: Counter[int] = field(default_factory=Counter)
+    fates: Counter[tuple[str, int, int]] = field(default_factory=Counter)  # hop, source, Fate
     links: dict[str, dict[str, Any]] = field(default_factory=dict)  # each agent's own counters
+
+    def count(self, hop: str, sources: Iterable[int], fate: Fate) -> int:
+        return sum(self.fates[hop, source, fate] for source in sources)
+
+    def is_dead(self, source: int) -> bool:
+        lost = sum(self.count(hop, [source], Fate.RADIO) for hop in ("uplink", "downlink"))
+        return lost >= _GIVE_UP_AFTER and not self.count("downlink", [source], Fate.OK)
 
     def percentile(self, percent: float) -> float:
         return float(np.percentile(self.seconds, percent))
@@ -95,11 +101,7 @@ def measure_latency(testbed: ZmqTestbed, scenario: Scenario, slots: int, seconds
             time.sleep(pauses.uniform(0, BUFFER_SECONDS))
             grants = turns[: latency.channels]
             _play(backend, slot, grants, latency)
-            turns = [
-                source
-                for source in turns[len(grants) :] + grants
-                if latency.delivered[source] or latency.sent[source] < _GIVE_UP_AFTER
-            ]
+            turns = [s for s in turns[len(grants) :] + grants if not latency.is_dead(s)]
         backend.stop()
         agents = backend.details()["agents"]
     latency.links = {name: agent.get("link") or {} for name, agent in agents.items()}
@@ -121,8 +123,6 @@ def _play(backend: Backend, slot: int, grants: list[int], latency: Latency) -> N
     took = time.monotonic() - began
     uplink, downlink = backend.truth.uplink[: len(grants)], backend.truth.downlink[: len(grants)]
     for source, up, down in zip(grants, uplink, downlink, strict=True):
-        latency.sent[source] += 1
-        latency.forwarded[source] += int(up == Fate.OK)
-        latency.delivered[source] += int(down == Fate.OK)
+        latency.fates.update([("uplink", source, int(up)), ("downlink", source, int(down))])
     if (downlink == Fate.OK).all():
         latency.seconds.append(took)

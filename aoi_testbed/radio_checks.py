@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from aoi_core.backend import Fate
 from aoi_core.errors import AoiError
 from aoi_core.experiment import Experiment
-from aoi_core.lab import Lab, LabAgent
+from aoi_core.lab import Duties, Lab, LabAgent
 from aoi_core.wire import printable
 from aoi_testbed.findings import Finding
 from aoi_testbed.latency import Latency, measure_latency, probe_scenario, sources_for_all
@@ -19,6 +20,7 @@ from bs_controller.zmq_testbed import ZmqTestbed, open_lab
 _DOCTOR_SLOTS, _DOCTOR_SECONDS = 200, 15.0
 _RUN_SLOTS, _RUN_SECONDS = 40, 4.0
 _POOR = 0.9  # of packets delivered
+_MOST_OFFSET = 46_000  # Hz; beyond it the modem needs a stronger signal
 _NEAR_CLIPPING = 0.98  # of the receiver's full scale
 
 
@@ -46,10 +48,15 @@ def air_findings(lab: Lab, channels: int) -> tuple[Latency | None, list[Finding]
             latency = measure_latency(testbed, scenario, _DOCTOR_SLOTS, _DOCTOR_SECONDS)
     except AoiError as error:
         return None, [Finding("error", f"No packets could be sent. {error}")]
-    found = [*_of_links(lab, sources, latency), *_of_receivers(latency)]
+    found = list(_of_receivers(latency))
+    for name, duty in lab.duties(sources).items():
+        found += [*_of_links(name, duty, latency), *_of_crystal(lab, name, duty, latency)]
     if latency.seconds:
         remedy = f"Use `slot_duration: {_milliseconds(latency.recommended_slot)}` or more."
         found.append(Finding("note", f"{_measured(latency)}.", remedy))
+    elif all(finding.level != "error" for finding in found):
+        remedy = "Mend what is listed above, or try a lower --channels."
+        found.append(Finding("error", "No slot delivered all its packets.", remedy))
     return latency, found
 
 
@@ -107,24 +114,44 @@ def _of_settings(agent: LabAgent, equipment: dict[str, Any]) -> Iterator[Finding
         )
 
 
-def _of_links(lab: Lab, sources: int, latency: Latency) -> Iterator[Finding]:
-    for name, duty in lab.duties(sources).items():
-        uplink = _total(latency.forwarded, duty.sources), _total(latency.sent, duty.sources)
-        downlink = (
-            _total(latency.delivered, duty.destinations),
-            _total(latency.forwarded, duty.destinations),
+def _of_links(name: str, duty: Duties, latency: Latency) -> Iterator[Finding]:
+    """Only what the air lost counts here: a host that stalls is no fault of the cables."""
+    for hop, way, sources in (
+        ("uplink", "from", duty.sources),
+        ("downlink", "to", duty.destinations),
+    ):
+        got = latency.count(hop, sources, Fate.OK)
+        sent = got + latency.count(hop, sources, Fate.RADIO)
+        if got < _POOR * sent:
+            yield Finding(
+                "warning" if got else "error",
+                f"The {hop} {way} {name} delivered {got} of {sent} packets.",
+                "Check the cables or antennas. Unless the receiver clips, raise the sender's "
+                "`tx_gain`.",
+            )
+
+
+def _of_crystal(lab: Lab, name: str, duty: Duties, latency: Latency) -> Iterator[Finding]:
+    """A fast crystal sends high, and hears the base radio low."""
+    radio = lab.agent(name).radio
+    if radio is None:
+        return
+    base = next(agent.name for agent in lab.agents if "base" in agent.roles)
+    errors = [hertz / radio.uplink for hertz in _offsets(latency, base, duty.sources)]
+    errors += [-hertz / radio.downlink for hertz in _offsets(latency, name, duty.destinations)]
+    if errors:
+        error = statistics.median(errors)
+        offset = abs(error) * max(radio.uplink, radio.downlink)
+        yield Finding(
+            "warning" if offset > _MOST_OFFSET else "note",
+            f"The radio of {name} is {offset / 1000:.0f} kHz off the base radio's frequency.",
+            f"`crystal_ppm: {round(radio.crystal_ppm + 1e6 * error)}` in its `radio` cancels that.",
         )
-        for hop, (got, sent) in (
-            (f"uplink from {name}", uplink),
-            (f"downlink to {name}", downlink),
-        ):
-            if got < _POOR * sent:
-                yield Finding(
-                    "warning" if got else "error",
-                    f"The {hop} delivered {got} of {sent} packets.",
-                    "Check the cables or antennas. Unless the receiver clips, raise the sender's "
-                    "`tx_gain`.",
-                )
+
+
+def _offsets(latency: Latency, receiver: str, sources: Sequence[int]) -> list[int]:
+    heard = _mapping(latency.links.get(receiver, {}), "carrier_offsets")
+    return [hertz for source in sources if isinstance(hertz := heard.get(str(source + 1)), int)]
 
 
 def _of_receivers(latency: Latency) -> Iterator[Finding]:
@@ -150,10 +177,6 @@ def _measured(latency: Latency) -> str:
 
 def _milliseconds(seconds: float) -> str:
     return f"{1000 * seconds:g}ms"
-
-
-def _total(counts: Counter[int], sources: Sequence[int]) -> int:
-    return sum(counts[source] for source in sources)
 
 
 def _mapping(facts: dict[str, Any], key: str) -> dict[str, Any]:

@@ -96,8 +96,10 @@ class AirLink:
 
     def counters(self) -> dict[str, Any]:
         listener = self._listener
-        counts = {**self._counts, **listener.faults()._asdict(), "outages": listener.outages}
-        counts["peak"] = round(self._peak, 4)
+        counts: dict[str, Any] = {**self._counts, **listener.faults()._asdict()}
+        counts["outages"] = listener.outages
+        with self._heard:
+            counts |= {"peak": round(self._peak, 4), "carrier_offsets": self._arrivals.offsets()}
         return {**counts, "error": listener.last_error} if listener.last_error else counts
 
     def close(self) -> None:
@@ -119,7 +121,7 @@ class AirLink:
             self._position += len(samples)
             self._counts.update(decoded=len(ours), foreign=len(found) - len(ours))
             for detection in ours:
-                self._arrivals.decoded(detection.frame.slot, self._position)
+                self._arrivals.decoded(detection, self._position)
             if ours:
                 self._waiting.extend(ours)
                 self._heard.notify()

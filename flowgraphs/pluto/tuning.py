@@ -74,8 +74,8 @@ def tune(connection: Connection, settings: PlutoSettings, side: Side, waveform: 
     _write(connection, (PHY, "altvoltage0", True, "powerdown"), "0")
     _write(connection, (PHY, "altvoltage1", True, "powerdown"), "0")
     # A calibration emits a blip, so the transmitter goes to its own frequency before the others.
-    _set(connection, _TX_LO, int(transmit))
-    _set(connection, _RX_LO, int(receive))
+    _set(connection, _TX_LO, transmit)
+    _set(connection, _RX_LO, receive)
     _set(connection, _RATE, int(waveform.sample_rate))
     _bypass_fpga_filters(connection)
     _set(connection, _TX_BAND, int(bandwidth))
@@ -111,10 +111,10 @@ def silence_transmitter(connection: Connection) -> None:
 
 
 def _frequencies(settings: PlutoSettings, side: Side) -> tuple[int, int]:
-    """(receive, transmit)"""
-    if side == "base":
-        return settings.uplink, settings.downlink
-    return settings.downlink, settings.uplink
+    """What to ask of the LOs: (receive, transmit). As Python ints, or pyadi-iio refuses them."""
+    crystal = 1 + settings.crystal_ppm * 1e-6
+    up, down = round(settings.uplink / crystal), round(settings.downlink / crystal)
+    return (up, down) if side == "base" else (down, up)
 
 
 def _stop_tones(connection: Connection) -> None:

@@ -26,6 +26,7 @@ from tests.pluto.helpers import (
     WAVEFORM,
     bursts_in,
     eventually,
+    frequency_of,
     listen,
     settings_for,
     tone,
@@ -285,3 +286,18 @@ def test_the_radio_option_uses_exactly_the_radios_named(stand_in, other_stand_in
     assert "2 passed" in run(AOI_UPLINK="2.41GHz", AOI_DOWNLINK="2.47GHz")
     assert other_stand_in.chip.frequency["tx"] == 2_410_000_000
     assert stand_in.chip.blips == 0
+
+
+@pytest.mark.realtime
+def test_crystal_ppm_cancels_the_offset_in_both_directions(stand_in, peer):
+    with PlutoRadio(settings_for(stand_in, crystal_ppm=40)) as pluto:
+        ends = pluto.open("node", WAVEFORM), peer.open("base", WAVEFORM)
+        for end in ends:
+            end.transmit(tone())
+        heard = [[], []]
+        for _ in range(12):
+            for samples, end in zip(heard, ends, strict=True):
+                samples.append(end.receive())
+    for samples in heard:
+        (burst,) = bursts_in(np.concatenate(samples))
+        assert frequency_of(burst[100:-100]) == pytest.approx(250e3, abs=300)

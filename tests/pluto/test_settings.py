@@ -59,6 +59,7 @@ def test_an_agent_overrides_the_shared_values():
         ({"tx_gain": "-10 dBm"}, "with its unit"),
         ({"rx_gain": "20.5"}, "whole number"),
         ({"rx_gain": "90"}, "from -10 to 77"),
+        ({"crystal_ppm": "40 kHz"}, "with its unit"),
         ({"serial": None}, "does not say which radio"),
         ({"serial": "none"}, "serial number"),
         ({"serial": "ab cd"}, "serial number"),
@@ -107,7 +108,8 @@ def test_explicit_uris(uri, address):
     rx_gain=st.integers(-10, 77),
 )
 def test_settings_read_back_equal(serial, uplink, quarters, rx_gain):
-    radio = PlutoSettings(RadioName(None, serial), uplink, uplink + 10**7, quarters / 4, rx_gain)
+    name = RadioName(None, serial)
+    radio = PlutoSettings(name, uplink, uplink + 10**7, quarters / 4, rx_gain, quarters / 10)
     assert parse_pluto(Node.of(radio.to_document(), "here")) == radio
 
 

@@ -28,7 +28,7 @@ class StandInPluto:
                 "Give it a URI such as ip:127.0.0.1:30431."
             )
         self.serial, self.ppm = serial, ppm
-        self._air, self._address = air, at
+        self.air, self._address = air, at
         self._listener: socket.socket | None = None
         self._acceptor: threading.Thread | None = None
         self._clients: dict[socket.socket, threading.Thread] = {}
@@ -64,7 +64,7 @@ class StandInPluto:
         self._listener = self._bind()
         self._listener.listen()
         if not self._powered:
-            self.board, self._powered = Board(self._air, self.ppm), True
+            self.board, self._powered = Board(self.air, self.ppm), True
         self._responsive.set()
         self._acceptor = threading.Thread(target=self._accept, args=(self._listener,), daemon=True)
         self._acceptor.start()
