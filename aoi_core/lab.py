@@ -68,6 +68,7 @@ class Lab:
     controller: str = DEFAULT_CONTROLLER  # whose key this machine uses
     timeout: float = DEFAULT_TIMEOUT  # seconds of silence after which an agent is down
     traffic: tuple[Route, ...] = ()
+    shortest_lease: float = 3.0  # seconds; a longer timeout lengthens the lease too
 
     @property
     def hosts(self) -> tuple[Host, ...]:

@@ -126,7 +126,8 @@ def start_local_agents(
 ) -> Iterator[LocalAgents]:
     host = Host("localhost", LOOPBACK)
     agents = [LabAgent(name, host, 0, f"{LOOPBACK}:0", roles) for name, roles in layout.items()]
-    lab = Lab("the local agents", tuple(agents), link, traffic=tuple(traffic))
+    # They end with this process anyway, so a long lease is safe, and lets Ctrl-Z pause a run.
+    lab = Lab("the local agents", tuple(agents), link, traffic=tuple(traffic), shortest_lease=600)
     processes: dict[str, AgentProcess] = {}
     try:
         for name in layout:

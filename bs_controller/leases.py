@@ -19,12 +19,11 @@ from bs_controller.peer import Peer, ask_all, connect
 from bs_controller.probe import CONNECT_SECONDS, SURVEY_SECONDS, describe, problem_of
 
 RENEW_SECONDS = 0.5
-_SHORTEST_LEASE = 3.0
 
 
 class Leases:
     def __init__(self, lab: Lab, peers: Mapping[str, Peer]) -> None:
-        seconds = max(lab.timeout, _SHORTEST_LEASE)
+        seconds = max(lab.timeout, lab.shortest_lease)
         self.claim = Claim(1 + secrets.randbits(62), _this_controller(), seconds)
         self.statuses: dict[str, Status] = {}  # the latest from each agent
         self._lab, self._peers = lab, peers

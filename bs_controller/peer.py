@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import socket as sockets
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from aoi_core import wire
+from aoi_core.address import Address
 from aoi_core.errors import InputError
 from aoi_core.keys import KeyFolder
 from aoi_core.lab import Lab, LabAgent
@@ -33,7 +35,8 @@ class Peer:
         self.asked_at: float | None = None  # None: no request is open
         self.lost = False  # the connection broke while a request was open
         self.handshake_failure = 0  # ZeroMQ's event; 0 if the last handshake succeeded
-        self.has_connected = False
+        self.is_reached = False  # something accepts the TCP connection
+        self.address = _resolve(agent.address)
         self._context = context
         self._number = 0
         self._keys = None
@@ -49,15 +52,19 @@ class Peer:
         socket.immediate = True  # so that a request to a missing agent fails, and does not queue
         socket.rcvhwm, socket.sndhwm = wire.RECEIVE_QUEUE, wire.SEND_QUEUE
         socket.maxmsgsize = wire.CUT_OFF_BYTES
-        socket.ipv6 = self.agent.address.is_ipv6
         socket.rcvtimeo = self._timeout_ms = _GLANCE_MS
         if self._keys is not None:
             (socket.curve_publickey, socket.curve_secretkey), socket.curve_serverkey = self._keys
         self._monitor = socket.get_monitor_socket(
-            _HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+            _HANDSHAKE_FAILURES
+            | zmq.EVENT_HANDSHAKE_SUCCEEDED
+            | zmq.EVENT_CONNECTED
+            | zmq.EVENT_DISCONNECTED
         )
         self._dialled_at = time.monotonic()
-        socket.connect(f"tcp://{self.agent.address}")
+        if self.address is not None:
+            socket.ipv6 = self.address.is_ipv6
+            socket.connect(f"tcp://{self.address}")
 
     def redial(self) -> None:
         """Drop the connection with all that is queued on it, and make a new one."""
@@ -137,11 +144,24 @@ class Peer:
         while self._monitor.poll(0):
             event = recv_monitor_message(self._monitor)["event"]
             if event == zmq.EVENT_DISCONNECTED:
-                self.lost = self.asked_at is not None
+                self.lost, self.is_reached = self.asked_at is not None, False
+            elif event == zmq.EVENT_CONNECTED:
+                self.is_reached = True
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self.handshake_failure, self.has_connected = 0, True
+                self.handshake_failure = 0
             elif self.handshake_failure != zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 self.handshake_failure = event
+
+
+def _resolve(address: Address) -> Address | None:
+    """Once: ZeroMQ would look a name up at every retry, and stall all other connections on it."""
+    try:
+        found = sockets.getaddrinfo(*address, type=sockets.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return None
+    # An agent whose host is given by name listens on IPv4, unless it is told otherwise.
+    best = min(found, key=lambda entry: entry[0] != sockets.AF_INET)
+    return address if address.is_ipv6 else address._replace(host=str(best[4][0]))
 
 
 @contextmanager

@@ -73,6 +73,11 @@ def describe(problems: Mapping[str, Problem]) -> str:
 
 def _silence(lab: Lab, peer: Peer) -> Problem:
     agent = peer.agent
+    if peer.address is None:
+        return Problem(
+            f"is on {agent.host.address}, a name that this machine cannot resolve",
+            "Correct it, or give the host's IP address.",
+        )
     if peer.handshake_failure == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
         return Problem(
             f"at {agent.address} does not admit this controller's key",
@@ -86,7 +91,7 @@ def _silence(lab: Lab, peer: Peer) -> Problem:
             else f"It runs without keys, or with another than agents/{agent.name}.key. "
             "Give it this lab's keys, and restart it.",
         )
-    if peer.has_connected:
+    if peer.is_reached:
         return Problem(
             f"at {agent.address} takes connections but does not answer",
             "It may still be starting. If it stays so, read its log and restart it.",

@@ -18,6 +18,7 @@ A = TypeVar("A", bound=Message)
 START_SECONDS = 30.0  # for an agent to open its link
 MOST_OUTAGES = 1000  # that are listed; all are counted
 _RETRY_SECONDS = 0.1
+_LAST_LOOK_SECONDS = 0.25
 _GRACE_SECONDS = 1.0  # for an agent that is not connected when a run starts
 
 
@@ -32,6 +33,7 @@ class Member:
         self.delayed = 0  # packets in its delay line
         self.late_slots = 0
         self.last_late = 0
+        self.last_look = 0.0  # until when it is waited for, beyond the timeout
         self.missed_since = 0  # the first slot of its present silence
 
     @property
@@ -145,7 +147,8 @@ class Roster:
 
     def _receive(self, member: Member, deadline: float) -> Answer | None:
         peer = member.peer
-        give_up = (peer.asked_at or 0.0) + self._timeout
+        overdue = (peer.asked_at or 0.0) + self._timeout
+        give_up = max(overdue, member.last_look)
         answer = peer.answer(min(deadline, give_up))
         if isinstance(answer, Refused):
             self._raise_if_failed(member, answer)
@@ -154,6 +157,10 @@ class Roster:
             return answer
         elif peer.lost:
             self.drop(member, "its connection closed")
+        elif member.last_look < overdue <= time.monotonic():
+            # The silence may have been ours: this process could just have been suspended.
+            member.last_look = time.monotonic() + _LAST_LOOK_SECONDS
+            return self._receive(member, deadline)
         elif time.monotonic() >= give_up:
             self.drop(member, f"it was silent for {self._timeout:g} s")
         else:

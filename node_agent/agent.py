@@ -47,6 +47,7 @@ class Agent:
         self._last_token: int | None = None
         self._last_report: dict[str, Any] = {}
         self._survey: dict[str, Any] = {}
+        self._failure: tuple[int, RefusalError] | None = None  # the last run that broke, and why
 
     def answer(self, frame: bytes) -> bytes:
         """The answer to any bytes at all."""
@@ -123,15 +124,18 @@ class Agent:
             if self._session is None or not resumed:
                 self._end_run()
                 self._session = Session(start, self._config, self._equipment, self._ports)
-                self._last_token = start.token % 2**32
+                self._last_token, self._last_report, self._failure = start.token % 2**32, {}, None
                 log.info("Joining run %d at slot %d.", start.serial, start.slot)
-            self._session.catch_up(start.slot)
+            self._session.catch_up(start)
         finally:
             self._renew()
         return Started(resumed)
 
     def _session_of(self, token: int) -> Session:
         if self._session is None or self._session.token != token:
+            # It may have broken on the lease's connection, whose answers do not reach the user.
+            if self._failure is not None and self._failure[0] == token:
+                raise self._failure[1].with_traceback(None)
             raise RefusalError("stale", "it is not in this run: it restarted, or its lease expired")
         return self._session
 
@@ -148,11 +152,17 @@ class Agent:
             log.exception("The link did not close cleanly.")
 
     def _fail(self, error: Exception) -> RefusalError:
-        self._end_run()
         if isinstance(error, AoiError):
-            return RefusalError("unfit" if isinstance(error, InputError) else "failed", str(error))
-        log.error("A request failed.", exc_info=error)
-        return RefusalError("failed", f"{error!r}. The agent's log has the traceback.")
+            refusal = RefusalError(
+                "unfit" if isinstance(error, InputError) else "failed", str(error)
+            )
+        else:
+            log.error("A request failed.", exc_info=error)
+            refusal = RefusalError("failed", f"{error!r}. The agent's log has the traceback.")
+        if self._session is not None:
+            self._failure = self._session.token, refusal
+        self._end_run()
+        return refusal
 
     def _status(self) -> Status:
         lease, session = self._lease, self._session

@@ -26,7 +26,7 @@ class _Ended(BaseException):
 def serve(config: AgentConfig, ready: Callable[[Address], None]) -> None:
     """Answer controllers until a signal comes. `ready` is told the address once it can."""
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {config.name}: %(message)s")
-    with _until_signalled(), ExitStack() as stack:
+    with _until_signalled() as ended, ExitStack() as stack:
         # The socket comes first: a second copy of an agent must fail before it touches the radio.
         listener = stack.enter_context(open_listener(config))
         ports = stack.enter_context(open_ports(config.traffic))
@@ -35,12 +35,16 @@ def serve(config: AgentConfig, ready: Callable[[Address], None]) -> None:
         agent = Agent(config, equipment, ports)
         stack.callback(agent.release)
         ready(listener.address)
-        listener.serve(agent)
+        listener.serve(agent, ended)
 
 
 @contextmanager
-def _until_signalled() -> Iterator[None]:
+def _until_signalled() -> Iterator[Callable[[], bool]]:
+    """A signal raises at once. The body also asks, in case a finaliser swallowed the exception."""
+    received = []
+
     def end(number: int, frame: FrameType | None) -> None:
+        received.append(number)
         for ending in _ENDINGS:  # a second signal must not cut short the radio's silencing
             signal.signal(ending, signal.SIG_IGN)
         raise _Ended
@@ -50,7 +54,7 @@ def _until_signalled() -> Iterator[None]:
         if (ending, handler) != (signal.SIGHUP, signal.SIG_IGN):  # respect nohup
             signal.signal(ending, end)
     try:
-        yield
+        yield lambda: bool(received)
     except _Ended:
         logging.getLogger(__name__).info("Stopped.")
     finally:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -41,9 +41,9 @@ class Listener:
         self.address = address
         self._socket, self._monitor = socket, monitor
 
-    def serve(self, agent: Agent) -> NoReturn:
+    def serve(self, agent: Agent, ended: Callable[[], bool]) -> None:
         socket, next_tick = self._socket, 0.0
-        while True:
+        while not ended():
             try:
                 sender = socket.recv()
             except zmq.Again:

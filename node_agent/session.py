@@ -39,6 +39,7 @@ class Session:
         luck = Luck.of(network, start.seed, start.run)
         live = set(start.live)
         self.token = start.token
+        self._duties = start.sources, start.is_base, start.destinations
         self.slot = 0
         self._channels = network.channels
         self._stride = max(_STRIDE // count, 1)
@@ -69,9 +70,11 @@ class Session:
             )
         )
 
-    def catch_up(self, slot: int) -> None:
-        """Work towards `slot` for a moment. The controller asks again until it is reached."""
-        deadline = time.monotonic() + _CATCH_UP_SECONDS
+    def catch_up(self, start: Start) -> None:
+        """Work towards the slot for a moment. The controller asks again until it is reached."""
+        if (start.sources, start.is_base, start.destinations) != self._duties:
+            raise InputError("The lab file lists it twice, under two addresses. Keep one.")
+        slot, deadline = start.slot, time.monotonic() + _CATCH_UP_SECONDS
         while self.slot < slot:
             if time.monotonic() > deadline:
                 raise RefusalError("busy", f"it is catching up, at slot {self.slot} of {slot}")

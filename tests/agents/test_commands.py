@@ -196,7 +196,7 @@ def test_doctor_says_what_to_mend(lab, tmp_path):
     assert [agent["up"] for agent in document["agents"]] == [False, True, True, False]
     assert f"aoi-testbed agent --lab {path} --name absent" in errors
     assert "was started without the role destination" in errors
-    assert "Agent frozen" in errors
+    assert f"frozen at 127.0.0.1:{ports['destinations']} takes connections but does not" in errors
     assert "Agent base" not in errors
 
 
@@ -216,3 +216,16 @@ def test_an_agent_ends_cleanly_on_sigterm():
     with AgentProcess("--listen", "0") as agent:
         agent.ready().popen.terminate()
         assert agent.popen.wait(30) == 0
+
+
+def test_ctrl_z_pauses_a_local_run_without_harm(tmp_path):
+    def latest():
+        return open_results(tmp_path).to_dict()["results"][0]
+
+    with endless_run(tmp_path, "--backend", "agents") as controller:
+        controller.send_signal(signal.SIGSTOP)
+        time.sleep(6)  # beyond the timeout, and beyond a lab's lease
+        paused = latest()["slots"]
+        controller.send_signal(signal.SIGCONT)
+        until(lambda: latest()["slots"] > paused + 5000)
+    assert latest()["details"][0]["outages"] == []

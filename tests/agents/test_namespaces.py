@@ -84,3 +84,11 @@ def test_an_agent_does_not_listen_beyond_loopback_without_keys(hosts, listen):
     done = cli("agent", "--listen", f"{address}:5701", prefix=host.command())
     assert done.returncode == 2
     assert "beyond loopback, without keys" in done.stderr
+
+
+def test_a_host_name_that_does_not_resolve_is_named(hosts, lab):
+    path = lab.path.with_name("misspelt.yaml")
+    path.write_text(lab.path.read_text().replace(hosts["base"].address, "base.invalid"))
+    done = cli("doctor", "--lab", path, prefix=hosts["controller"].command())
+    assert [line.split()[2] for line in done.stdout.splitlines()[1:4]] == ["down", "up", "up"]
+    assert "Agent base is on base.invalid, a name that this machine cannot resolve" in done.stdout

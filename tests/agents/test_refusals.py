@@ -107,6 +107,12 @@ def test_a_start_that_cannot_be_served(client, changes, reason):
     assert client.ask(start(token=2)) == [raw.STARTED, False]
 
 
+def test_an_agent_that_a_lab_lists_twice_says_so(client):
+    assert client.ask(start()) == [raw.STARTED, True]
+    assert "lists it twice" in client.ask(start(is_base=False))[2]
+    assert client.ask([TRANSMIT, TOKEN, 6, []])[1] == "unfit"
+
+
 def test_a_far_slot_is_reached_by_asking_again(client):
     until(lambda: client.ask(start(token=1, slot=3 * 10**7))[0] == raw.STARTED)
     assert client.ask([TRANSMIT, 1, 3 * 10**7, []])[3] == [3 * 10**7 + 1] * 2

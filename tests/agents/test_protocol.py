@@ -1,0 +1,124 @@
+"""The controller against an agent that shares no code with it, honest or not."""
+
+import random
+import threading
+from contextlib import contextmanager
+
+import pytest
+import zmq
+from msgspec.msgpack import encode
+
+from aoi_core.backend import Fate
+from aoi_core.document import Node
+from aoi_core.errors import RunError
+from aoi_core.lab_file import parse_lab
+from bs_controller.zmq_testbed import open_lab
+from sim_backend.backend import SimulatedBackend
+from tests.agents import foreign_agent, raw
+from tests.agents.helpers import ROOT, Player, random_network, scenario
+
+
+def honest(header, answer):
+    return [header + encode(answer)]
+
+
+@contextmanager
+def foreign_lab(tamper=honest):
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
+        socket.linger = 0
+        port = socket.bind_to_random_port("tcp://127.0.0.1")
+        stop = threading.Event()
+        thread = threading.Thread(target=foreign_agent.serve, args=(socket, stop, tamper))
+        thread.start()
+        try:
+            agent = {"roles": ["source", "base", "destination"], "port": port}
+            yield parse_lab(Node.of({"agents": {"foreign": agent}}, "lab"), "lab")
+        finally:
+            stop.set()
+            thread.join()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_agent_written_from_the_specification_is_a_twin(seed):
+    case = scenario(150, random_network(random.Random(seed)), seed=2**62 + seed)
+    with (
+        foreign_lab() as lab,
+        open_lab(lab, pytest.fail) as testbed,
+        testbed.open(case, seed % 2, "") as backend,
+    ):
+        assert Player(backend).play(150) == Player(SimulatedBackend(case, seed % 2)).play(150)
+
+
+def test_the_examples_in_the_specification():
+    page = (ROOT / "docs" / "protocol.md").read_text()
+    assert repr(foreign_agent.Chance({}, seed=1, run=0).uniform(1, 0, 1)) in page
+    assert raw.frame([raw.TRANSMIT, 77, 5, [[0, 3]]], number=9).hex(" ") in page
+
+
+def test_repeated_and_garbled_answers_are_counted_and_ignored():
+    def noisy(header, answer):
+        return [b"noise", *honest(header, answer) * 2]
+
+    case = scenario(network={"uplink_reliability": 0.5})
+    with (
+        foreign_lab(noisy) as lab,
+        open_lab(lab, pytest.fail) as testbed,
+        testbed.open(case, 0, "") as backend,
+    ):
+        assert Player(backend).play(50) == Player(SimulatedBackend(case, 0)).play(50)
+        ignored = backend.details()["agents"]["foreign"]["answers_ignored"]
+    assert ignored == {"malformed": 151, "stale": 150}
+
+
+@pytest.mark.parametrize(
+    ("tag", "field", "value"),
+    [
+        (raw.TRANSMITTED, 3, [1]),
+        (raw.TRANSMITTED, 3, [10**9] * 4),
+        (raw.RELAYED, 3, [0, 0, 0]),
+        (raw.RELAYED, slice(None), [raw.STARTED, True]),
+        (raw.DELIVERED, 1, []),
+        (raw.DELIVERED, 2, [10**9] * 4),
+        (raw.DELIVERED, 4, [[99, 1, 1]]),
+        (raw.DELIVERED, 4, [[0, 10**9, 1]]),
+        (raw.DELIVERED, 4, [[0, 1, 1]] * 1000),
+    ],
+)
+def test_an_answer_out_of_range_puts_the_agent_down(tag, field, value):
+    def wrong(header, answer):
+        if answer[0] == tag:
+            answer[field] = value
+        return honest(header, answer)
+
+    with (
+        foreign_lab(wrong) as lab,
+        open_lab(lab, print) as testbed,
+        testbed.open(scenario(), 0, "") as backend,
+    ):
+        (slot,) = Player(backend).play()
+        assert backend.details()["outages"][0]["cause"] == "its answer broke the protocol"
+    assert Fate.NODE_DOWN in slot["uplink"] + slot["downlink"]
+    assert (slot["acks"], slot["destination_timestamp"]) == ([], [0] * 4)
+
+
+def test_an_agent_of_another_protocol_version_is_named():
+    def newer(header, answer):
+        return [b"AoI\x02" + header[4:] + b"anything"]
+
+    message = "Agent foreign cannot be used: it speaks protocol 2, not 1. Install the same"
+    with foreign_lab(newer) as lab, pytest.raises(RunError, match=message), open_lab(lab, print):
+        pass
+
+
+def test_a_failed_link_ends_the_run_with_its_cause_as_plain_text():
+    def failing(header, answer):
+        failure = [raw.REFUSED, "failed", "the receiver \x1b[2Jstalled"]
+        return honest(header, failure if answer[0] == raw.RELAYED else answer)
+
+    with (
+        foreign_lab(failing) as lab,
+        open_lab(lab, print) as testbed,
+        testbed.open(scenario(), 0, "") as backend,
+        pytest.raises(RunError, match=r"^Agent foreign: the receiver  \[2Jstalled$"),
+    ):
+        Player(backend).play()
