@@ -27,6 +27,7 @@ from aoi_core.wire import RefusalError, printable
 from node_agent.config import AgentConfig
 from node_agent.link import Equipment
 from node_agent.session import Session
+from node_agent.systemd import notify_holder
 from node_agent.udp import Ports
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,7 @@ class Agent:
     def release(self) -> None:
         self._lease = None
         self._end_run()
+        notify_holder(None)
 
     def _act(self, request: Request) -> Answer:
         if isinstance(request, SlotRequest):
@@ -103,6 +105,7 @@ class Agent:
     def _acquire(self, claim: Claim) -> None:
         if self._lease is None:
             log.info("Leased to %s.", printable(claim.holder))
+            notify_holder(claim.holder)
         elif not self._is_holder(claim.lease):
             raise RefusalError("leased", f"it is held by {self._lease.claim.holder}")
         self._lease = _Lease(claim, time.monotonic())

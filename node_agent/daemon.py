@@ -14,6 +14,7 @@ from node_agent.config import AgentConfig
 from node_agent.equipment import open_equipment
 from node_agent.listener import open_listener
 from node_agent.session import compile_kernels
+from node_agent.systemd import notify_ready
 from node_agent.udp import open_ports
 
 _ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -35,6 +36,7 @@ def serve(config: AgentConfig, ready: Callable[[Address], None]) -> None:
         agent = Agent(config, equipment, ports)
         stack.callback(agent.release)
         ready(listener.address)
+        notify_ready()
         listener.serve(agent, ended)
 
 
