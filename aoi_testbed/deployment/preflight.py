@@ -1,0 +1,35 @@
+"""Run on a host with a new release's Python, before any agent is stopped. It opens no radio."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import tempfile
+
+from aoi_core.errors import AoiError
+
+_COMMANDS = ("aoi_testbed.cli", "aoi_testbed.commands.agent", "aoi_testbed.commands.silence")
+
+
+def load_as_an_agent(link: str) -> None:
+    for name in (*_COMMANDS, "node_agent.daemon"):
+        importlib.import_module(name)
+    importlib.import_module("node_agent.session").compile_kernels()
+    if link != "simulated":
+        importlib.import_module("flowgraphs.toolkit").require_gnuradio()
+    if link == "radio":
+        importlib.import_module("flowgraphs.pluto.connection").libiio_version()
+
+
+def main(link: str) -> None:
+    with tempfile.TemporaryDirectory() as scratch:  # leave nothing in root's home
+        os.environ.update(HOME=scratch, XDG_CACHE_HOME=scratch, NUMBA_CACHE_DIR=scratch)
+        try:
+            load_as_an_agent(link)
+        except AoiError as error:
+            sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,4 @@
+aoi_state: present
+aoi_link: radio
+aoi_wheelhouse: ""
+aoi_force: false

@@ -1,0 +1,68 @@
+- name: Check the variables
+  ansible.builtin.assert:
+    that:
+      - aoi_wheel is defined and aoi_lab_file is defined and aoi_keys is defined
+      - aoi_agents | default([]) | length > 0
+    fail_msg: Set aoi_wheel, aoi_lab_file, aoi_keys and aoi_agents, as in inventory.example.yml.
+    quiet: true
+
+# Asking dpkg first lets a host that has everything do without a package mirror.
+- name: Look at the host
+  aoi_host:
+    packages: "{{ aoi_packages[aoi_link] }}"
+  register: aoi_found
+
+- name: Install the system packages
+  ansible.builtin.apt:
+    name: "{{ aoi_found.missing }}"
+    install_recommends: false
+    update_cache: true
+    update_cache_retries: 2
+    lock_timeout: 300
+  when: aoi_found.missing | length > 0 and not ansible_check_mode
+
+- name: Create the group plugdev
+  ansible.builtin.group:
+    name: plugdev
+    system: true
+  when: not aoi_found.has_plugdev
+
+- name: Create the user aoi-testbed
+  ansible.builtin.user:
+    name: "{{ aoi_user }}"
+    system: true
+    home: /nonexistent
+    create_home: false
+    shell: /usr/sbin/nologin
+
+- name: Install the udev rule
+  ansible.builtin.copy:
+    src: pluto.rules
+    dest: "{{ aoi_udev_rule }}"
+    mode: "0644"
+  register: aoi_rule
+  when: aoi_found.has_udev_rules or aoi_link == 'radio'
+
+- name: Apply the udev rule to attached Plutos
+  ansible.builtin.shell: >-
+    [ ! -S /run/udev/control ] || { udevadm control --reload &&
+    udevadm trigger --settle --subsystem-match=usb --attr-match=idVendor=0456; }
+  when: aoi_rule is changed and not ansible_check_mode
+
+- name: Install aoi-testbed and its libraries
+  aoi_release:
+    wheel: "{{ aoi_wheel }}"
+    wheelhouse: "{{ aoi_wheelhouse }}"
+    link: "{{ aoi_link }}"
+    force: "{{ aoi_force }}"
+  register: aoi_installed
+
+- name: Configure and start the agents
+  aoi_agents:
+    names: "{{ aoi_agents }}"
+    lab_file: "{{ aoi_lab_file }}"
+    keys: "{{ aoi_keys }}"
+    unit: "{{ lookup('ansible.builtin.template', 'aoi-agent@.service.j2') }}"
+    release: "{{ aoi_installed.release }}"
+    user: "{{ aoi_user }}"
+    force: "{{ aoi_force }}"
