@@ -20,7 +20,7 @@ import zmq
 
 QUICKSTART = Path(__file__).parents[1] / "experiments" / "quickstart.yaml"
 # For each step, the typical bytes of request and answer to each of its agents.
-STEPS = (((26, 44), (26, 44)), ((76, 42),), ((66, 70),))
+STEPS = (((26, 47), (26, 43)), ((78, 38),), ((57, 70),))
 
 
 def echo(pipe: Connection, answer_bytes: int) -> None:

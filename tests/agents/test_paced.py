@@ -1,6 +1,7 @@
 """The paced clock: absolute deadlines, and what becomes of packets that miss them."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -97,6 +98,27 @@ def test_a_packet_heard_only_in_a_late_slot_is_still_new(lab, testbed):
         lab.agents["base"].thaw()
         heard = [slot["heard"][0] for slot in player.play(4) if slot["uplink"] == [Fate.OK]]
     assert heard[:2] == [Heard.NEW, Heard.REPEAT]
+
+
+@realtime
+def test_a_silent_agent_is_late_then_down_and_holds_up_no_slot(lab):
+    with (
+        open_lab(replace(lab.lab, timeout=1), print) as testbed,
+        testbed.open(scenario(slot_duration="100ms"), 0, "") as backend,
+    ):
+        player = Player(backend)
+        player.play(2)
+        lab.agents["base"].freeze()
+        try:
+            fates = [slot["uplink"][0] for slot in player.play(20)]
+            assert backend.details()["timing"]["seconds"] < 22 * 0.1 + 0.5
+        finally:
+            lab.agents["base"].thaw()
+        player.play_until(lambda: backend.truth.downlink[0] == Fate.OK)
+        outage = backend.details()["outages"][0]
+    assert fates[:9] == [Fate.LATE] * 9
+    assert fates[-3:] == [Fate.NODE_DOWN] * 3
+    assert (outage["agent"], outage["first_slot"]) == ("base", 3)
 
 
 def test_quantiles_are_right_to_one_percent():
