@@ -174,6 +174,7 @@ def test_bursts_of_any_length_arrive_whole(pair, sides):
 def test_what_was_sent_during_a_pause_is_not_delivered_after_it(pair):
     with PlutoRadio(pair[0]) as first, PlutoRadio(pair[1]) as second:
         sender, receiver = first.open("node", WAVEFORM), second.open("base", WAVEFORM)
+        time.sleep(0.05)  # so that it lands in the middle of the queue
         sender.transmit(tone())
         time.sleep(0.4)
         assert bursts_in(listen(receiver.receive, 0.25)) == []
