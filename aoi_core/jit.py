@@ -61,8 +61,6 @@ def at(index: int) -> np.uint64:
 
 
 def _cached(dispatcher: Any) -> Any:
-    if not hasattr(dispatcher, "enable_caching"):  # NUMBA_DISABLE_JIT
-        return dispatcher
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(_cache_folder(dispatcher.__module__.partition(".")[0]))
     try:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from aoi_core.experiment import Experiment, Point
+from aoi_core.network import Network
 from aoi_core.scenario import Scenario
 from bs_controller import theory
+
+_TOO_LARGE = "the informed bound, which would take minutes on a network this large"
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
@@ -20,7 +24,14 @@ def point_bounds(scenario: Scenario, informed: bool) -> tuple[float | None, floa
     """The paper's lower bound and, if asked for, the informed one."""
     if why_no_bound(scenario):
         return None, None
-    return theory.lower_bound(scenario.network), None
+    return theory.lower_bound(scenario.network), _informed(scenario.network) if informed else None
+
+
+@lru_cache(maxsize=256)
+def _informed(network: Network) -> float | None:
+    from bs_controller.informed_bound import informed_bound  # SciPy's optimiser loads slowly
+
+    return informed_bound(network)
 
 
 def bounds(experiment: Experiment, *, informed_bound: bool = True) -> list[dict[str, Any]]:
@@ -39,7 +50,7 @@ def _entry(point: Point, informed: bool) -> dict[str, Any]:
         "optimality_ratio": None if note else theory.optimality_ratio(network),
         "probabilities": theory.optimal_probabilities(network).tolist(),
         "throughputs": None if note else theory.bound_throughputs(network).tolist(),
-        "note": note,
+        "note": note or (_TOO_LARGE if informed and tighter is None else None),
     }
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats
+from aoi_core.arrays import Floats, Index
 from aoi_core.jit import at, inner, kernel, rare, spliced
 from aoi_core.laws import Bernoulli, Law, is_fixed
 from bs_controller import renewal
@@ -21,7 +21,7 @@ from bs_controller.renewal import Chain, Window
 Record = Any  # one row of a structured array; kernels read its fields as attributes
 
 PERIODIC, BERNOULLI, RENEWAL = range(3)
-FORECAST_SLOTS = 8  # a multiple of 8
+FORECAST_SLOTS = 8  # as many as `renewal.mean_ages` gives
 _NEGLIGIBLE = 1e-200
 
 LAW = np.dtype(
@@ -144,17 +144,19 @@ def receive(
 
     Returns whether the law allows the observation. If not, the observation wins.
     """
-    gap = slot - belief.slot
+    gap, of_nothing = slot - belief.slot, repeated and belief.slot == 0
+    repeated = repeated and not of_nothing
     if law.kind == RENEWAL:
         possible = _receive_renewal(state, law, belief, gap, repeated, delivery)
     else:
+        possible = True
         if law.kind == PERIODIC:
             possible = _receive_periodic(law, belief, gap, repeated)
         else:
-            possible = _receive_bernoulli(law, belief, gap, repeated)
+            _receive_bernoulli(law, belief, gap, repeated)
         belief.lag = delivery * belief.age + (1 - delivery) * (belief.lag + gap)
     belief.slot = slot
-    return possible
+    return possible and not of_nothing
 
 
 @inner
@@ -168,19 +170,17 @@ def _receive_periodic(law: Record, belief: Record, gap: int, repeated: bool) -> 
 
 
 @inner
-def _receive_bernoulli(law: Record, belief: Record, gap: int, repeated: bool) -> bool:
+def _receive_bernoulli(law: Record, belief: Record, gap: int, repeated: bool) -> None:
     steady = (1 - law.rate) / law.rate
     if belief.slot == 0:  # slot 1 generated for certain, so a first packet tells nothing
         belief.age = -steady * math.expm1((gap - 1) * law.log_idle)
         belief.low, belief.count = 0, gap
-        return not repeated
-    if repeated:
+    elif repeated:
         belief.age += gap
         belief.low += gap
     else:  # a geometric age, given that it is below `gap`
         belief.age = max(0.0, steady - gap / math.expm1(-gap * law.log_idle)) if gap > 1 else 0.0
         belief.low, belief.count = 0, gap
-    return True
 
 
 @spliced
@@ -220,33 +220,40 @@ def _recovered(cells: np.ndarray, chain: Chain, lag: float, gap: int, repeated: 
 
 
 @inner
-def forecast(state: Beliefs, source: int, slot: int, out: Floats) -> None:
-    """ẑ in `slot`, `slot` + 1, … if nothing more is heard."""
-    law, belief = state.laws[at(source)], state.beliefs[at(source), LATEST]
+def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
+    """ẑ in `slot`, `slot` + 1, … if nothing more is heard, into `ring[slot % 8, source]`."""
+    law, belief = state.laws[source], state.beliefs[source, LATEST]
     gap = slot - belief.slot
     if law.kind == PERIODIC:
         age = (belief.low + gap) % law.span
-        for k in range(len(out)):
-            out[k] = age
+        for k in range(FORECAST_SLOTS):
+            ring[ring_row(slot + k), source] = age
             age = age + 1 if age + 1 < law.span else 0
     elif law.kind == BERNOULLI:
         steady = (1 - law.rate) / law.rate
         idle = gap - 1 if belief.slot == 0 else gap
         excess = (belief.age - steady) * math.exp(idle * law.log_idle)
-        for k in range(len(out)):
-            out[k] = steady + excess
+        for k in range(FORECAST_SLOTS):
+            ring[ring_row(slot + k), source] = steady + excess
             excess *= 1 - law.rate
     else:
-        if gap + len(out) > law.horizon:
-            belief = state.beliefs[at(source), OUTLOOK]
-            if not 0 < slot - belief.slot <= law.horizon - len(out) or belief.count == 0:
+        if gap + FORECAST_SLOTS > law.horizon:
+            belief = state.beliefs[source, OUTLOOK]
+            if slot - belief.slot + FORECAST_SLOTS > law.horizon or belief.count == 0:
                 look_ahead(state, source, slot)
         window, first = window_of(belief), slot - belief.slot
-        renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first, out)
+        ages = renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first)
+        for k in range(FORECAST_SLOTS):
+            ring[ring_row(slot + k), source] = ages[k]
+
+
+@inner
+def ring_row(slot: int) -> np.uint64:
+    return at(slot & (FORECAST_SLOTS - 1))
 
 
 @kernel
-def look_ahead(state: Beliefs, source: int, slot: int) -> None:
+def look_ahead(state: Beliefs, source: Index, slot: int) -> None:
     """Carry a renewal source's OUTLOOK on to `slot`. A count of 0 marks it as out of date."""
     law, outlook = state.laws[source], state.beliefs[source, OUTLOOK]
     tables, cells, chain = state.tables, state.cells, chain_of(law)

@@ -53,6 +53,7 @@ ROW = np.dtype(
 
 class Recorder(NamedTuple):
     scores: np.ndarray  # (N,) of _SCORE
+    refreshed: Ints  # (N,) scratch
     source_errors: Floats  # (N,) Σ (τ̂S − τS)²; empty if the policy estimates nothing
     destination_errors: Floats
     fates: Ints  # (N, 2, Fate): uplink and downlink counts
@@ -68,6 +69,7 @@ class Recorder(NamedTuple):
         scores["priority"], scores["since"] = [s.priority for s in network.sources], 1
         return cls(
             scores,
+            np.zeros(count, np.int64),
             np.zeros(count * estimates),
             np.zeros(count * estimates),
             np.zeros((count, 2, len(Fate)), np.int64),
@@ -118,13 +120,16 @@ class Recorder(NamedTuple):
 @inner
 def record_ages(recorder: Recorder, truth: Truth, view: View, slot: int) -> None:
     """Count the start of `slot`."""
-    weighted = 0.0
+    weighted, count = 0.0, 0
     for source in range(len(recorder.scores)):
         score, held = recorder.scores[source], truth.destination_timestamp[source]
-        if held != score.held:
-            _close_tooth(score, recorder.slopes[source], slot - 1)
-            score.held = held
         weighted += score.priority * (slot - held)
+        recorder.refreshed[at(count)] = source
+        count += held != score.held
+    for j in range(count):
+        which = at(recorder.refreshed[j])
+        _close_tooth(recorder.scores[which], recorder.slopes[which], slot - 1)
+        recorder.scores[which].held = truth.destination_timestamp[which]
     recorder.batches[at(slot - 1) // at(recorder.batch_slots)] += weighted
     if len(recorder.source_errors):
         _add_errors(recorder.source_errors, view.source_age, truth.source_timestamp, slot)

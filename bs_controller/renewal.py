@@ -28,7 +28,7 @@ class Chain(NamedTuple):
     span: int  # the longest period; z < span
     horizon: int  # the most slots that the tables step at once
     survival: int  # [z] S(z)
-    arrival: int  # [m, z] P(X > z, and a packet is generated m slots after age z)
+    arrival: int  # [z, m] P(X > z, and a packet is generated m slots after age z)
     mean_age: int  # [z, k] E[the age k slots after age z; X > z]
 
 
@@ -36,7 +36,7 @@ class Chain(NamedTuple):
 def tables_of(law: Uniform | Tabulated, horizon: int) -> Floats:
     """The three tables of `Chain`, end to end."""
     pmf, span = law.pmf(), law.high
-    arrival, mean_age = np.zeros((horizon + 1, span)), np.zeros((span, horizon + 1))
+    arrival, mean_age = np.zeros((2, span, horizon + 1))
     surviving = survival(pmf)[:span]
     mean_age[:, 0] = np.arange(span) * surviving
     _fill_tables(pmf, arrival, mean_age)
@@ -51,13 +51,13 @@ def chain_at(start: int, span: int, horizon: int) -> Chain:
 def _fill_tables(pmf: Floats, arrival: Floats, mean_age: Floats) -> None:
     """Each step splits on the next slot: the period ends there, or the age grows by one."""
     span = len(mean_age)
-    for k in range(1, len(arrival)):
-        renewal = arrival[k - 1, 0] if k > 1 else 1.0
+    for k in range(1, arrival.shape[1]):
+        renewal = arrival[0, k - 1] if k > 1 else 1.0
         for z in range(span):
-            arrival[k, z] = pmf[z + 1] * renewal
+            arrival[z, k] = pmf[z + 1] * renewal
             mean_age[z, k] = pmf[z + 1] * mean_age[0, k - 1]
             if z + 1 < span:
-                arrival[k, z] += arrival[k - 1, z + 1]
+                arrival[z, k] += arrival[z + 1, k - 1]
                 mean_age[z, k] += mean_age[z + 1, k - 1]
 
 
@@ -79,10 +79,10 @@ def generated(
     tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, age: int
 ) -> tuple[float, float]:
     """The cell of `age`, `slots` after `window`, for the packets generated in between."""
-    row = chain.arrival + (slots - age) * chain.span + window.low
+    row = chain.arrival + window.low * (chain.horizon + 1) + slots - age
     weight = lag = 0.0
     for j in range(window.count):
-        chance, cell = tables[at(row + j)], cells[at(window.start + j)]
+        chance, cell = tables[at(row + j * (chain.horizon + 1))], cells[at(window.start + j)]
         weight += cell.weight * chance
         lag += cell.lag * chance
     return weight, lag
@@ -97,10 +97,30 @@ def replaced(tables: Floats, cells: np.ndarray, chain: Chain, window: Window, sl
     if slots > chain.horizon:
         return _replaced_in_hops(tables, cells, chain, window, slots)
     count = min(slots, chain.span)
-    for age in range(count):
-        cell = cells[at(age)]
-        cell.weight, cell.lag = generated(tables, cells, chain, window, slots, age)
+    for age in range(0, count, 4):
+        _generate_four(tables, cells, chain, window, slots, age)
     return Window(0, 0, count)
+
+
+@inner
+def _generate_four(
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, age: int
+) -> None:
+    """`generated` for four ages in one pass: the estimator's hottest loop.
+
+    The last three may lie beyond the window. They read the table before, which has at least two
+    entries, and write scratch cells that nothing uses.
+    """
+    row = chain.arrival + window.low * (chain.horizon + 1) + slots - age
+    w0 = w1 = w2 = w3 = l0 = l1 = l2 = l3 = 0.0
+    for j in range(window.count):
+        weight, lag = cells[at(window.start + j)].weight, cells[at(window.start + j)].lag
+        a, b, c, d = tables[at(row)], tables[at(row - 1)], tables[at(row - 2)], tables[at(row - 3)]
+        w0, w1, w2, w3 = w0 + weight * a, w1 + weight * b, w2 + weight * c, w3 + weight * d
+        l0, l1, l2, l3 = l0 + lag * a, l1 + lag * b, l2 + lag * c, l3 + lag * d
+        row += chain.horizon + 1
+    for j, (weight, lag) in enumerate(((w0, l0), (w1, l1), (w2, l2), (w3, l3))):
+        cells[at(age + j)].weight, cells[at(age + j)].lag = weight, lag
 
 
 @rare
@@ -147,17 +167,16 @@ def mass(tables: Floats, cells: np.ndarray, chain: Chain, window: Window) -> flo
 
 @inner
 def mean_ages(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, first: int, out: Floats
-) -> None:
-    """E[z] at `first`, `first` + 1, … slots after `window`, all within the horizon."""
-    rows = chain.mean_age + window.low * (chain.horizon + 1) + first
-    for k in range(0, len(out), 8):  # eight sums at a time stay in registers
-        a = b = c = d = e = f = g = h = 0.0
-        for j in range(window.count):
-            w, row = cells[at(window.start + j)].weight, rows + j * (chain.horizon + 1) + k
-            a, b = a + w * tables[at(row)], b + w * tables[at(row + 1)]
-            c, d = c + w * tables[at(row + 2)], d + w * tables[at(row + 3)]
-            e, f = e + w * tables[at(row + 4)], f + w * tables[at(row + 5)]
-            g, h = g + w * tables[at(row + 6)], h + w * tables[at(row + 7)]
-        for j, value in enumerate((a, b, c, d, e, f, g, h)):
-            out[at(k + j)] = value
+    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, first: int
+) -> tuple[float, ...]:
+    """E[z] in the eight slots from `first` slots after `window` on, all within the horizon."""
+    row = chain.mean_age + window.low * (chain.horizon + 1) + first
+    a = b = c = d = e = f = g = h = 0.0  # as names, the sums stay in registers
+    for j in range(window.count):
+        w = cells[at(window.start + j)].weight
+        a, b = a + w * tables[at(row)], b + w * tables[at(row + 1)]
+        c, d = c + w * tables[at(row + 2)], d + w * tables[at(row + 3)]
+        e, f = e + w * tables[at(row + 4)], f + w * tables[at(row + 5)]
+        g, h = g + w * tables[at(row + 6)], h + w * tables[at(row + 7)]
+        row += chain.horizon + 1
+    return a, b, c, d, e, f, g, h

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats
+from aoi_core.arrays import Floats, Index, Ints
 from aoi_core.jit import at, inner, kernel, rare, spliced
 from aoi_core.laws import Delay
 from aoi_core.network import Source
@@ -23,8 +23,6 @@ NONE = -1  # the end of a list in the log, or the wait of a source without feedb
 PATH = np.dtype(
     [
         ("due", "i8"),  # the next slot in which `_update` has work to do
-        ("forecast_slot", "i8"),  # of the first entry of its forecast
-        ("lag", "f8"),  # forecast_slot − τ̂D
         ("oldest", "i8"),  # its waiting receptions: a list in the log
         ("newest", "i8"),
         ("unapplied", "i8"),  # the first of them that LATEST lacks
@@ -48,7 +46,10 @@ class Tracker(NamedTuple):
     log: np.ndarray  # a ring of RECEPTION
     cursor: np.ndarray  # (1,) the ring's next free entry
     returned: Floats  # P(round trip ≤ soonest + j), for the round trips that vary
-    forecasts: Floats  # (N, FORECAST_SLOTS) ẑ
+    forecasts: Floats  # (FORECAST_SLOTS, N) ẑ, a ring over the coming slots
+    lags: Floats  # (N,) those of the LATEST beliefs, and their slots, side by side for speed
+    lag_slots: Ints
+    due: Ints  # (N,) scratch
 
     @classmethod
     def of(cls, sources: Sequence[Source], channels: int, *, feedback: bool) -> Tracker:
@@ -65,7 +66,7 @@ class Tracker(NamedTuple):
         paths = np.array(
             [
                 (
-                    *(0, 0, 0.0, NONE, NONE, NONE, 0, 0, 0),
+                    *(0, NONE, NONE, NONE, 0, 0, 0),
                     *(s.downlink.reliability, s.feedback_reliability),
                     *trips[s.delay, s.feedback_delay],
                 )
@@ -79,8 +80,30 @@ class Tracker(NamedTuple):
             np.zeros(channels * (int(paths["wait"].max()) + 3), RECEPTION),
             np.zeros(1, np.int64),
             np.concatenate(returned),
-            np.zeros((len(sources), FORECAST_SLOTS)),
+            np.zeros((FORECAST_SLOTS, len(sources))),
+            np.zeros(len(sources)),
+            np.zeros(len(sources), np.int64),
+            np.zeros(len(sources), np.int64),
         )
+
+
+def with_sources(tracker: Tracker, sources: Sequence[Source]) -> Tracker:
+    """Go on under other generation laws and reliabilities, from the means believed so far."""
+    state = Beliefs.initial([source.generation for source in sources])
+    tracker.paths["downlink"] = [source.downlink.reliability for source in sources]
+    _carry_over(tracker.beliefs.beliefs, state, tracker.paths)
+    return tracker._replace(beliefs=state)
+
+
+@kernel
+def _carry_over(old: np.ndarray, state: Beliefs, paths: np.ndarray) -> None:
+    for source in range(len(paths)):
+        path = paths[source]
+        path.due, path.replay = 0, path.wait != NONE
+        which = SETTLED if path.replay else LATEST
+        was, belief = old[source, which], state.beliefs[source, which]
+        if was.slot:
+            beliefs.pin(state, state.laws[source], belief, was.slot, round(was.age), was.lag)
 
 
 def _distribution_of_sum(first: Delay, second: Delay) -> Floats:
@@ -149,17 +172,20 @@ def _acknowledge_late(
 @spliced
 def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> None:
     """Write t − τ̂S(t) and t − τ̂D(t+θ) of every source. Call it at the start of every slot."""
-    for source in range(len(tracker.paths)):
-        path = tracker.paths[source]
-        if slot >= path.due:
-            _update(tracker, source, slot)
-        since = slot - path.forecast_slot
-        source_age[source] = tracker.forecasts[source, at(since)]
-        lag[source] = path.lag + since
+    count = 0
+    for source in range(len(tracker.paths)):  # listed first: one unpredictable branch, not N
+        tracker.due[at(count)] = source
+        count += slot >= tracker.paths[source].due
+    for j in range(count):
+        _update(tracker, at(tracker.due[j]), slot)
+    ahead = tracker.forecasts[beliefs.ring_row(slot)]
+    for source in range(len(lag)):
+        source_age[source] = ahead[source]
+        lag[source] = tracker.lags[source] + (slot - tracker.lag_slots[source])
 
 
 @spliced
-def _update(tracker: Tracker, source: int, slot: int) -> None:
+def _update(tracker: Tracker, source: Index, slot: int) -> None:
     state, path = tracker.beliefs, tracker.paths[source]
     law, latest = state.laws[source], state.beliefs[source, LATEST]
     if path.wait != NONE:
@@ -177,8 +203,8 @@ def _update(tracker: Tracker, source: int, slot: int) -> None:
             path.impossible += not entry.odd
             entry.odd = True
         index = entry.next
-    beliefs.forecast(state, source, slot, tracker.forecasts[source])
-    path.forecast_slot, path.lag = slot, latest.lag + (slot - latest.slot)
+    beliefs.forecast(state, source, slot, tracker.forecasts)
+    tracker.lags[source], tracker.lag_slots[source] = latest.lag, latest.slot
     path.unapplied, path.replay, path.due = NONE, False, slot + FORECAST_SLOTS
     if path.wait == NONE:
         path.oldest = NONE
@@ -187,7 +213,7 @@ def _update(tracker: Tracker, source: int, slot: int) -> None:
 
 
 @spliced
-def _give_up_overdue(tracker: Tracker, source: int, slot: int) -> None:
+def _give_up_overdue(tracker: Tracker, source: Index, slot: int) -> None:
     state, path = tracker.beliefs, tracker.paths[source]
     while path.oldest != NONE:
         entry = tracker.log[at(path.oldest)]

@@ -75,13 +75,15 @@ def exchange(world: World, slot: int, grants: Ints) -> None:
 @inner
 def _transmit(world: World, slot: int, k: int, source: int, index: int) -> None:
     luck, truth, heard = world.luck, world.truth, world.observation.heard
-    if not passes(luck.uplink, source, slot):
+    # Both draws come first, so that they are ready when a branch on either is mispredicted.
+    up, down = passes(luck.uplink, source, slot), passes(luck.downlink, source, slot)
+    if not up:
         heard[k], truth.uplink[k], truth.downlink[k] = Heard.NOTHING, Fate.CHANNEL, Fate.NOT_SENT
         return
     pair, timestamp = world.pairs[at(source)], truth.source_timestamp[at(source)]
     heard[k] = Heard.REPEAT if timestamp == pair.last_heard else Heard.NEW
     pair.last_heard, truth.uplink[k] = timestamp, Fate.OK
-    if not passes(luck.downlink, source, slot):
+    if not down:
         truth.downlink[k] = Fate.CHANNEL
         return
     truth.downlink[k], truth.inbound_timestamp[at(source)] = Fate.OK, timestamp
