@@ -1,0 +1,70 @@
+#!/bin/sh
+# Makes a virtual environment with this checkout installed in it. The Makefile calls it.
+#
+#   environment.sh plain VENV EXTRAS            needs no root
+#   environment.sh radio VENV EXTRAS [APT...]   with the distribution's GNU Radio, or fails
+#   environment.sh best  VENV EXTRAS [APT...]   as radio where it can be had, or else as plain
+set -eu
+mode=$1 venv=$2 extras=$3
+shift 3
+python=${PYTHON:-python3}
+system_python=${SYSTEM_PYTHON:-/usr/bin/python3}
+
+install_packages() {
+    command -v apt-get >/dev/null || return 1
+    missing=
+    for package; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
+            missing="$missing $package"
+    done
+    [ -n "$missing" ] || return 0
+    sudo=
+    if [ "$(id -u)" != 0 ]; then
+        # `make test` does not stop to ask for a password.
+        sudo=sudo
+        [ "$mode" = radio ] || sudo="sudo -n"
+        $sudo true 2>/dev/null || { echo "Not installed, for want of root:$missing" >&2; return 1; }
+    fi
+    echo "Installing with apt:$missing"
+    $sudo apt-get update -qq &&
+        $sudo env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -y -qq --no-install-recommends $missing >/dev/null
+}
+
+numpy=numpy options=
+if [ "$mode" != plain ]; then
+    install_packages "$@" || true
+    # GNU Radio imports only under the distribution's Python, beside the NumPy it was built for.
+    if major=$("$system_python" -s -c 'import gnuradio.gr, numpy; print(numpy.__version__[0])' 2>/dev/null); then
+        python=$system_python options=--system-site-packages numpy="numpy==$major.*"
+        grep -qs 'include-system-site-packages = true' "$venv/pyvenv.cfg" || options="$options --clear"
+    elif [ "$mode" = radio ]; then
+        echo "$system_python cannot import GNU Radio. Install GNU Radio 3.10 with your package" \
+            "manager, and set SYSTEM_PYTHON if it belongs to another Python." >&2
+        exit 1
+    else
+        echo "GNU Radio is not installed, so the radio tests will be skipped. 'make radio' installs it." >&2
+    fi
+fi
+
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))' || {
+    echo "$python is missing or older than 3.10. Name another, as in: make PYTHON=python3.12" >&2
+    exit 1
+}
+case "$options" in *--clear) rebuild=yes ;; *) rebuild= ;; esac
+if [ -n "$rebuild" ] || [ ! -x "$venv/bin/pip" ]; then
+    # Debian ships venv's pip apart; another pip can stand in for it without root.
+    "$python" -m venv $options "$venv" >/dev/null 2>&1 ||
+        { "$python" -m venv $options --without-pip "$venv" &&
+            "$python" -m pip --python "$venv/bin/python" install -q pip; } || {
+        echo "$python cannot make a virtual environment. Run: sudo apt-get install python3-venv" >&2
+        exit 1
+    }
+fi
+
+stamp="$venv/installed-$extras"
+if ! cmp -s pyproject.toml "$stamp"; then
+    echo "Installing aoi-testbed[$extras] in $venv"
+    "$venv/bin/python" -m pip install -q -e ".[$extras]" "$numpy"
+    cp pyproject.toml "$stamp"
+fi
