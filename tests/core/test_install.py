@@ -1,0 +1,55 @@
+"""The product as a user gets it: outside the checkout, on the newest NumPy, without extras."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from aoi_testbed import load, run
+from tests.core.helpers import QUICKSTART, ROOT
+
+
+@pytest.mark.timeout(900)
+def test_a_wheel_and_a_git_url_install_and_run(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+
+    def call(*command, cwd=tmp_path, status=0):
+        done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+        assert done.returncode == status, done.stderr
+        return done.stderr if status else done.stdout
+
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "__pycache__"))
+    (source / "experiments" / "labs" / "base.key_secret").write_text("secret")
+    call(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=source)
+    (wheel,) = tmp_path.glob("*.whl")
+    names = zipfile.ZipFile(wheel).namelist()
+    assert any(name.startswith("aoi_testbed/shipped/deploy/") for name in names)
+    assert not any(name.endswith(".key_secret") for name in names)
+
+    call(sys.executable, "-m", "venv", "venv")
+    pip, command = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/aoi-testbed"
+    call(pip, "install", "--no-compile", wheel)
+    call(command, "examples")
+    small = "experiments/quickstart.yaml", "--set=slots=1000", "--set=runs=1", "--set=policies=mw-e"
+    expected = run(load(QUICKSTART, {"slots": 1000, "runs": 1, "policies": "mw-e"})).to_dict()
+    for backend in ("sim", "agents"):
+        (result,) = json.loads(call(command, "run", *small, "--json", "--backend", backend))[
+            "results"
+        ]
+        assert result["ewsaoi"] == expected["results"][0]["ewsaoi"]
+
+    call("git", "init", cwd=source)
+    call("git", "add", ".", cwd=source)
+    call("git", "-c", "user.name=test", "-c", "user.email=", "commit", "-m", "test", cwd=source)
+    call(pip, "install", "--no-deps", "--force-reinstall", f"git+{source.as_uri()}")
+    call(command, "examples", "again")
+    call(command, "run", "again/replay.yaml", "--set=slots=1000", "--out=out")
+    (provenance,) = json.loads((tmp_path / "out" / "manifest.json").read_text())["provenance"]
+    assert provenance["commit"] == call("git", "rev-parse", "HEAD", cwd=source).strip()
+    assert provenance["versions"]["numpy"].startswith("2.")
