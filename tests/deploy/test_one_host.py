@@ -1,11 +1,11 @@
 """The role by itself where systemd does not run, and radios on the controller's own machine."""
 
-import json
 import re
 import shlex
 import subprocess
 
 import pytest
+import yaml
 
 from aoi_core.keys import create_lab_keys
 from aoi_core.lab_file import read_lab
@@ -29,32 +29,32 @@ class PlainRole:
         document = {"keys": "role", "hosts": {"solo": self.host.address}, "agents": {"7": agent}}
         self.lab = room.write_lab(document, "role.yaml")
         create_lab_keys(read_lab(self.lab))
-        # Whoever writes an inventory chooses paths that Ansible can take.
+        # The folder that the example inventory expects.
         (folder := room.folder / "role").mkdir()
-        links = {"files": self.lab.parent, "key": room.key, "wheels": room.wheelhouse}
-        for name, target in links.items():
+        links = {"lab.yaml": self.lab, "keys": self.lab.parent / "role", "dist": room.wheel.parent}
+        for name, target in (links | {"key": room.key, "wheels": room.wheelhouse}).items():
             (folder / name).symlink_to(target)
-        variables = {
-            "ansible_user": "lab",
-            "ansible_ssh_private_key_file": f"{folder}/key",
-            "aoi_agents": [7],
-            "aoi_wheel": str(room.wheel),
-            "aoi_wheelhouse": "{{ inventory_dir }}/wheels",
-            "aoi_lab_file": "{{ inventory_dir }}/files/role.yaml",
-            "aoi_keys": "{{ inventory_dir }}/files/role",
-            "aoi_link": "simulated",
+        inventory = yaml.safe_load((room.checkout / "deploy/inventory.example.yml").read_text())
+        inventory["aoi_hosts"]["hosts"] = {
+            self.host.address: {
+                "ansible_user": "lab",
+                "ansible_ssh_private_key_file": f"{folder}/key",
+                "aoi_agents": [7],
+                "aoi_wheelhouse": "{{ inventory_dir }}/wheels",
+                "aoi_link": "simulated",
+            }
         }
         self.inventory = folder / "inventory.yml"
-        inventory = {"aoi_hosts": {"hosts": {self.host.address: variables}}}
-        self.inventory.write_text(json.dumps(inventory))
+        self.inventory.write_text(yaml.safe_dump(inventory))
         self.first = self.play("-vvvv")
 
-    def play(self, *flags, status=0):
-        """With Ansible's own defaults, so with no pipelining."""
+    def play(self, *flags):
         playbook = self.room.checkout / "deploy" / "site.yml"
         words = ("-m", "ansible.cli.playbook", "-i", self.inventory, playbook, *flags)
-        done = self.room.python(*words, LC_ALL="C.UTF-8")
-        assert done.returncode == status, done.stdout[-5000:] + done.stderr
+        done = self.room.python(
+            *words, LC_ALL="C.UTF-8", ANSIBLE_CONFIG=playbook.with_name("ansible.cfg")
+        )
+        assert done.returncode == 0, done.stdout[-5000:] + done.stderr
         return done.stdout + done.stderr
 
 

@@ -3,16 +3,19 @@
 import base64
 import json
 import os
+import runpy
 import sys
 import zipfile
 
 import pytest
+from ansible.errors import AnsibleActionFail
 
 from aoi_core.errors import InputError
 from aoi_core.keys import create_lab_keys
 from aoi_core.lab_file import read_lab
 from aoi_testbed.deployment import rollout
 from aoi_testbed.deployment.targets import targets_of, write_inventory
+from aoi_testbed.shipped_files import shipped
 from tests.deploy.helpers import AWKWARD, appended, call, install, release_wheel, snapshot
 
 BUILD = (
@@ -53,6 +56,17 @@ def test_the_wheel_follows_the_code_and_nothing_else(tmp_path):
     (checkout / "node_agent" / "uncommitted.py").write_text("NEW = 1\n")
     with zipfile.ZipFile(wheel_for_hosts(checkout, tmp_path / "new")) as archive:
         assert archive.read("node_agent/uncommitted.py") == b"NEW = 1\n"
+
+
+def test_the_role_refuses_a_wheel_that_holds_a_private_key(tmp_path):
+    action = runpy.run_path(
+        str(shipped("deploy") / "roles/aoi_agent/action_plugins/aoi_release.py")
+    )
+    with zipfile.ZipFile(wheel := tmp_path / "own.whl", "w") as archive:
+        archive.writestr("aoi_testbed-1.dist-info/METADATA", "Version: 1\n")
+        archive.writestr("labs/keys/base.key_secret", "private")
+    with pytest.raises(AnsibleActionFail, match="holds the private key labs/keys/base"):
+        action["_describe"](wheel)
 
 
 def test_text_reaches_ansible_as_text(tmp_path):

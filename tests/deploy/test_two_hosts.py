@@ -1,10 +1,11 @@
 """The life of a lab on two hosts, over real SSH and under real systemd.
 
-The tests share the lab and leave it deployed, but for the last, which removes it.
+The tests share the lab. Each can run alone, but together they must keep their order.
 """
 
 import copy
 import hashlib
+import re
 import signal
 import subprocess
 from contextlib import contextmanager
@@ -123,6 +124,7 @@ def test_a_dry_run_foretells_the_deployment_and_changes_nothing(lab):
 
 def test_it_installs_packages_and_ends_with_the_doctor(lab):
     assert "install ok installed" in lab.alpha.sh("dpkg --status python3-venv")
+    assert "remove" not in lab.first
     assert lab.first.count("virtual channel") == 3
     assert lab.first.rstrip().endswith("Nothing to mend.")
     assert lab.alpha.sh("runuser -u lab -- aoi-testbed --version").startswith("aoi-testbed ")
@@ -162,9 +164,17 @@ def test_a_second_deployment_changes_nothing_even_in_mid_run(lab, tmp_path):
     assert (lab.files(), lab.pids()) == before
 
 
-def test_an_installed_wheel_deploys_the_same_as_its_checkout(lab):
+def test_an_installed_wheel_starts_a_stopped_agent_through_sudo_with_a_password(lab):
     site = install(lab.room.wheel, lab.room.folder / "installed")
-    assert "alpha: unchanged\n" in lab.deploy("--host", "alpha", code=site)
+    lab.alpha.sh("systemctl disable --now aoi-agent@base")
+    lab.alpha.sh("echo lab:sesame | chpasswd; sed -i s/NOPASSWD/PASSWD/ /etc/sudoers.d/lab")
+    try:
+        assert "Add --ask-sudo-password" in lab.deploy("--host", "alpha", code=site, status=1)
+        said = lab.deploy("--host", "alpha", "-K", code=site, stdin="sesame\n")
+    finally:
+        lab.alpha.sh("sed -i s/PASSWD/NOPASSWD/ /etc/sudoers.d/lab")
+    assert changes(said) == ["start agent base"]  # so its release is that of the checkout
+    assert lab.alpha.show("base", "UnitFileState") == "enabled"
 
 
 def test_leased_agents_are_left_alone_unless_forced(lab, tmp_path):
@@ -175,7 +185,7 @@ def test_leased_agents_are_left_alone_unless_forced(lab, tmp_path):
         assert "alpha: in use, so its agents were left alone" in said
         assert "Agent no is leased to root@" in said
         assert "--force" in said
-        assert "Agent base is leased" in lab.deploy("--remove", status=1)
+        assert "Agent base is leased" in lab.deploy("--remove", "--host", "alpha", status=1)
         cli("keygen", "--lab", lab.path, "--controller", "visitor", check=True)
         assert "Agent base is leased" in lab.deploy("--host", "alpha", status=1)
         assert (lab.files(), lab.pids(), run.poll()) == (before, pids, None)
@@ -196,7 +206,7 @@ def test_an_upgrade_that_does_not_start_is_undone(lab):
     release = lab.beta.sh("readlink /opt/aoi-testbed/current")
     document = lab.variant()
     document["agents"]["no"]["port"] = 2222  # sshd has it
-    document["agents"]["extra"] = {"host": "all", "roles": ["source"]}
+    document["agents"]["extra"] = document["agents"].pop("sources-1.a")
     with appended(lab.room.checkout / "node_agent" / "agent.py", "# newer\n"):
         said = lab.room.deploy(lab.room.write_lab(document, "bad.yaml"), "--host", "all", status=1)
     assert "Agent no did not start:\n    Cannot listen on 0.0.0.0:2222" in said
@@ -212,6 +222,7 @@ def test_an_upgrade_goes_on_past_hosts_that_cannot_be_reached(lab):
     stranger, impostor = room.add_host("sshd", known=False), room.add_host("sshd", known=False)
     room.trust(impostor.address, lab.alpha)
     off = room.switch.add_host()
+    document["agents"]["sources-1.a"]["roles"] += document["agents"].pop("no")["roles"]
     for name, host in {"off": off, "stranger": stranger, "impostor": impostor}.items():
         document["hosts"][name] = room.login(host)
         document["agents"][name] = {"host": name, "roles": ["source"]}
@@ -225,41 +236,24 @@ def test_an_upgrade_goes_on_past_hosts_that_cannot_be_reached(lab):
     assert "Its host key is not the one that you know" in impostor_part
     assert not stranger.exists("/home/lab/.ansible")
     assert "restart agent base (new release, lab file)" in said
-    assert all(agent["version"].endswith("+lab") for agent in lab.doctor()["agents"])
-    assert lab.alpha.sh("stat -c %n%y /opt/aoi-testbed/libraries/*") == libraries
-    assert len(lab.beta.sh("ls /opt/aoi-testbed/releases").split()) == 1
-    lab.deploy()
-
-
-def test_it_mends_what_was_stopped_and_follows_the_lab_file(lab):
-    lab.alpha.sh("systemctl disable --now aoi-agent@base")
-    assert changes(lab.deploy("--host", "alpha"))[0] == "start agent base"
-    assert lab.alpha.show("base", "UnitFileState") == "enabled"
-    document = lab.variant()
-    document["agents"]["sources-1.a"]["roles"] += document["agents"].pop("no")["roles"]
-    said = lab.room.deploy(lab.room.write_lab(document, "smaller.yaml"), "--host", "all")
-    assert changes(said) == ["remove agent no", "restart agent sources-1.a (new lab file)"]
+    assert len(re.findall(r" up +\S+\+lab ", said)) == 2
+    assert "remove agent no" in changes(said)
     assert lab.beta.show("no", "ActiveState") == "inactive"
     assert not lab.beta.exists("/etc/aoi-testbed/no")
-
-
-def test_sudo_may_want_a_password(lab):
-    lab.alpha.sh("echo lab:sesame | chpasswd; sed -i s/NOPASSWD/PASSWD/ /etc/sudoers.d/lab")
-    try:
-        assert "Add --ask-sudo-password" in lab.deploy("--host", "alpha", "--dry-run", status=1)
-        said = lab.deploy("--host", "alpha", "--dry-run", "--remove", "-K", stdin="sesame\n")
-    finally:
-        lab.alpha.sh("sed -i s/PASSWD/NOPASSWD/ /etc/sudoers.d/lab")
-    assert "remove agent base" in changes(said)
-    assert lab.alpha.show("base", "ActiveState") == "active"
+    assert lab.alpha.sh("stat -c %n%y /opt/aoi-testbed/libraries/*") == libraries
+    assert len(lab.beta.sh("ls /opt/aoi-testbed/releases").split()) == 1
 
 
 def test_removal_leaves_nothing_but_system_packages(lab):
-    assert "remove agent base" in changes(lab.deploy("--remove"))
+    before = lab.files()
+    foretold = changes(lab.deploy("--remove", "--dry-run"))
+    assert "remove agent base" in foretold
+    assert lab.files() == before
+    assert changes(lab.deploy("--remove")) == foretold
     for host in (lab.alpha, lab.beta):
         assert [path for path in OWN_PATHS if host.exists(path)] == []
         assert host.run("grep", "aoi-testbed", "/etc/passwd", "/etc/group").stdout == ""
         assert host.sh("find /etc /opt /var/cache /var/tmp -name '*aoi-*'") == ""
         assert "aoi-" not in host.sh("systemctl --all --type=service; cat /proc/[0-9]*/comm")
     assert (lab.keys / "agents" / "base.key_secret").exists()
-    assert lab.deploy("--remove").endswith("alpha: unchanged\nall: unchanged\n")
+    assert "all: unchanged" in lab.deploy("--remove", "--host", "all")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import tempfile
 import zipfile
 from email import message_from_bytes
 from pathlib import Path
@@ -25,11 +26,17 @@ class ActionModule(ActionBase):
         folder = self._make_tmp_path()
         try:
             for path in (*others, wheel):
-                self._transfer_file(str(path), f"{folder}{path.name}")
+                self._send(path, folder)
             arguments |= {"wheel": f"{folder}{wheel.name}", "wheelhouse": folder if others else ""}
             return self._execute_module(module_args=arguments, task_vars=task_vars)
         finally:
             self._remove_tmp_path(folder)
+
+    def _send(self, path: Path, folder: str) -> None:
+        """Through a link, since Ansible would expand a $NAME in the file's own path."""
+        with tempfile.TemporaryDirectory() as scratch:
+            (link := Path(scratch, path.name)).symlink_to(path.absolute())
+            self._transfer_file(str(link), f"{folder}{path.name}")
 
 
 def _describe(wheel: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import base64
 import os
 import pwd
 import shutil
+import signal
 import stat
 import time
 from pathlib import Path
@@ -141,13 +142,18 @@ def differences(old: Setup, new: Setup, name: str) -> list[str]:
 def switch(old: Setup, new: Setup, names: list[str]) -> None:
     if new.release and not (RELEASES / new.release / COMPLETE).exists():
         raise HostError("Another deployment has removed the new release. Deploy again.")
-    were_running = [name for name in names if is_running(name)]
+    for ending in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, signal.SIG_IGN)  # halfway is the one place not to stop
+    states = {name: unit_property(name, "ActiveState") for name in names}
+    were_running = [name for name in names if states[name] == "active"]
     try:
         put_in_place(new, names)
         start([name for name in names if name in new.agents])
     except (HostError, OSError) as error:
         try:
             put_in_place(old, names)
+            if were_trying := [unit_of(name) for name in names if states[name] == "activating"]:
+                systemctl("start", "--no-block", *were_trying)
             start(were_running)
         except (HostError, OSError) as second:
             raise HostError(f"{error}\nGoing back failed too. {second}") from None

@@ -7,7 +7,6 @@ import grp
 import platform
 import shutil
 import sys
-from pathlib import Path
 
 from ansible.module_utils.aoi_common import package_version
 from ansible.module_utils.basic import AnsibleModule
@@ -38,7 +37,6 @@ def main() -> None:
         notes=notes,
         missing=missing,
         has_plugdev=any(group.gr_name == "plugdev" for group in grp.getgrall()),
-        has_udev_rules=Path("/etc/udev/rules.d").is_dir(),
     )
 
 

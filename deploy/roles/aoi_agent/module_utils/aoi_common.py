@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import os
-import signal
 import subprocess
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -36,7 +35,6 @@ class LeasedError(HostError):
 def serve(module: AnsibleModule, work: Callable[[AnsibleModule], dict[str, Any]]) -> None:
     """Report what `work` returns. Its `changes` say in words what it did, or would do."""
     os.umask(0o022)  # root's own may keep the agents' user from reading
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a lost connection must not cut a switch short
     try:
         result = work(module) if module.check_mode else _alone(lambda: work(module))
     except (HostError, OSError) as error:

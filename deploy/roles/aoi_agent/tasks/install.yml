@@ -36,12 +36,12 @@
     shell: /usr/sbin/nologin
 
 - name: Install the udev rule
-  ansible.builtin.copy:
-    src: pluto.rules
-    dest: "{{ aoi_udev_rule }}"
+  ansible.builtin.blockinfile:  # one round trip, where `copy` takes several
+    path: "{{ aoi_udev_rule }}"
+    block: "{{ lookup('ansible.builtin.file', 'pluto.rules') }}"
+    create: true
     mode: "0644"
   register: aoi_rule
-  when: aoi_found.has_udev_rules or aoi_link == 'radio'
 
 - name: Apply the udev rule to attached Plutos
   ansible.builtin.shell: >-

@@ -1,7 +1,3 @@
-- name: Install
-  ansible.builtin.import_tasks: install.yml
-  when: aoi_state == 'present'
-
-- name: Remove
-  ansible.builtin.import_tasks: remove.yml
-  when: aoi_state == 'absent'
+- name: Choose between installing and removing
+  ansible.builtin.include_tasks:
+    file: "{{ 'remove' if aoi_state == 'absent' else 'install' }}.yml"
