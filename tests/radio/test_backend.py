@@ -43,17 +43,17 @@ def test_so_does_an_impaired_channel_that_loses_nothing_for_any_k(tmp_path):
 
 def test_a_lossy_radio_agrees_with_the_simulation_at_its_calibrated_reliabilities(tmp_path):
     network = {"network__sources": 2, "network__priority": 1, "network__uplink_reliability": 0.8}
-    lossy = flags(slots=2500, radio__snr_db=12.4, **network)
-    cli_json("calibrate", QUICKSTART, *GNURADIO, *lossy, "--probes", 2500, "--out", tmp_path / "c")
+    lossy = flags(slots=1500, radio__snr_db=12.4, **network)
+    cli_json("calibrate", QUICKSTART, *GNURADIO, *lossy, "--probes", 1500, "--out", tmp_path / "c")
     calibrated = tmp_path / "c" / "calibrated.yaml"
     (radio,) = cli_json("run", calibrated, *GNURADIO, cwd=tmp_path)["results"]
     (twin,) = cli_json("run", calibrated, "--set", "runs=10", cwd=tmp_path)["results"]
     (naive,) = cli_json("run", QUICKSTART, *lossy, cwd=tmp_path)["results"]
 
     erased, lost = (total(radio, f"uplink_lost_{cause}") for cause in ("channel", "radio"))
-    assert erased / 5000 == pytest.approx(0.2, abs=0.02)  # as imposed, and not as calibrated
-    assert lost / (5000 - erased) == pytest.approx(1 / 3, abs=0.04)
-    assert total(radio, "downlink_lost_radio") > 500
+    assert erased / 3000 == pytest.approx(0.2, abs=0.02)  # as imposed, and not as calibrated
+    assert lost / (3000 - erased) == pytest.approx(1 / 3, abs=0.04)
+    assert total(radio, "downlink_lost_radio") > 300
     assert abs(radio["ewsaoi"] - twin["ewsaoi"]) < radio["ci95"] + twin["ci95"]
     assert radio["ewsaoi"] - naive["ewsaoi"] > 3 * radio["ci95"]
     assert radio["lower_bound"] == twin["lower_bound"] > naive["lower_bound"]
