@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from aoi_core.backend import Fate
+from aoi_core.dispatch import specialised
 from aoi_core.luck import Erasures, passes
 from aoi_core.messages import Relay, Relayed
 from node_agent.link import Link, Packet
@@ -14,6 +15,7 @@ from node_agent.packet import sequence_of
 class BaseRadio:
     def __init__(self, uplink: Erasures) -> None:
         self._uplink = uplink
+        self._passes = specialised(passes, uplink, 0, 1)
         self._last: dict[int, tuple[bytes, int]] = {}  # its sequence, and when that first came
 
     def play(self, link: Link, request: Relay) -> Relayed:
@@ -23,7 +25,7 @@ class BaseRadio:
         first_heard, forwarded = [], []
         for (channel, source), payload in zip(expected, received, strict=True):
             first = 0
-            if not passes(self._uplink, source, slot):
+            if not self._passes(self._uplink, source, slot):
                 fates.append(Fate.CHANNEL)
             elif isinstance(payload, bytes):
                 fates.append(Fate.OK)

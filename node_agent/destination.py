@@ -7,6 +7,7 @@ from heapq import heapify, heappop, heappush
 from typing import Any, NamedTuple
 
 from aoi_core.backend import Fate
+from aoi_core.dispatch import specialised
 from aoi_core.luck import Luck, draw, passes
 from aoi_core.messages import Deliver, Delivered
 from node_agent import packet
@@ -39,6 +40,8 @@ class Destinations:
         self.places = {source: place for place, source in enumerate(hosted)}
         self.acks_missed = 0  # due in a slot that the controller did not hear the end of
         self._luck = luck
+        self._passes = specialised(passes, luck.downlink, 0, 1)
+        self._draw = specialised(draw, luck.delay, 0, 1)
         self._outlets = outlets
         self._timestamp = list(held)
         self._forwarded = [0] * len(hosted)
@@ -66,17 +69,17 @@ class Destinations:
 
     def _accept(self, source: int, payload: bytes | Fate, slot: int) -> Fate:
         luck = self._luck
-        if not passes(luck.downlink, source, slot):
+        if not self._passes(luck.downlink, source, slot):
             return Fate.CHANNEL
         if not isinstance(payload, bytes):
             return payload
         timestamp, data = packet.unpack(payload)
         if not 1 <= timestamp <= slot:
             return Fate.RADIO
-        lands = slot + draw(luck.delay, source, slot)
+        lands = slot + self._draw(luck.delay, source, slot)
         acknowledged = 0
-        if passes(luck.feedback, source, slot):
-            acknowledged = lands + draw(luck.feedback_delay, source, slot)
+        if self._passes(luck.feedback, source, slot):
+            acknowledged = lands + self._draw(luck.feedback_delay, source, slot)
         heappush(self._delay_line, _Delayed(lands, slot, source, timestamp, acknowledged, data))
         place = self.places[source]
         if timestamp > self._inbound[place]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from aoi_core.arrays import Ints
+from aoi_core.dispatch import specialised
 from aoi_core.jit import kernel
 from aoi_core.luck import Sampler, draw
 from aoi_core.messages import Transmit, Transmitted
@@ -22,20 +24,20 @@ class Sources:
 
     def __init__(self, hosted: Sequence[int], period: Sampler, feeds: Mapping[int, Feed]) -> None:
         self.places = {source: place for place, source in enumerate(hosted)}
-        self._hosted = np.array(hosted, np.int64)
-        self._period = period
         self._feeds = feeds
         self._sequence = np.zeros(len(hosted), np.int64)
         self._timestamp = np.ones(len(hosted), np.int64)
-        self._due = np.ones(len(hosted), np.int64)
+        due = np.ones(len(hosted), np.int64)
         for source in feeds:
-            self._due[self.places[source]] = _NEVER
+            due[self.places[source]] = _NEVER
+        state = period, np.array(hosted, np.int64), self._sequence, self._timestamp, due
+        self._generate = partial(specialised(_generate, *state, 1), *state)
         self._slot = 0
 
     def catch_up(self, slot: int) -> None:
         """Generate every packet that is due by `slot`."""
         if slot > self._slot:
-            _generate(self._period, self._hosted, self._sequence, self._timestamp, self._due, slot)
+            self._generate(slot)
             self._slot = slot
 
     def play(self, link: Link, request: Transmit) -> Transmitted:
