@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from aoi_core import limits, scenario
 from aoi_core.document import Node, tidy
 from aoi_core.errors import InputError
 from aoi_core.scenario import Scenario, parse_scenario
-from aoi_core.sweep import Axis, Setting, combinations, overlaps, parse_axes, with_value
+from aoi_core.sweep import Axis, Setting, combinations, overlaps, parse_axes, read_once, with_value
 from aoi_core.yaml_reader import parse_yaml
 
 
@@ -77,8 +77,9 @@ def _without(axes: list[Axis], pinned: str) -> list[Axis]:
 def _points(base: Node, axes: list[Axis], inner: Setting, sweep: Node) -> tuple[Point, ...]:
     points: dict[str, Point] = {}
     sources = tasks = 0
+    wrap = read_once()
     for setting in combinations(axes):
-        point = _point(base, setting, inner)
+        point = _point(base, setting, inner, wrap)
         if points.setdefault(repr(point.values), point) is not point:
             raise sweep.error(f"has the point {describe(point.values)} twice. Remove one.")
         sources += len(point.scenario.network.sources)
@@ -91,9 +92,11 @@ def _points(base: Node, axes: list[Axis], inner: Setting, sweep: Node) -> tuple[
     return tuple(points.values())
 
 
-def _point(base: Node, setting: Setting, inner: Setting) -> Point:
+def _point(base: Node, setting: Setting, inner: Setting, wrap: Callable[[Node], Node]) -> Point:
     for key, value in (setting | inner).items():
         base = with_value(base, key.split("."), value)
+    if isinstance(base.value, dict) and "network" in base.value:
+        base = base._replace(value=base.value | {"network": wrap(base.value["network"])})
     try:
         parsed = parse_scenario(base)
     except InputError as error:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 from aoi_core import channels, laws, limits
 from aoi_core.document import Node
+
+T = TypeVar("T")
 
 Setting = dict[str, Node]  # dotted key → value
 Axis = list[Setting]
@@ -28,6 +31,30 @@ def with_value(node: Node, path: list[str], value: Node) -> Node:
         entries = {key: old for key, old in entries.items() if key.lower() == path[0]}
     entries[path[0]] = with_value(entries.get(path[0], Node({}, value.where)), path[1:], value)
     return node._replace(value=entries)
+
+
+def read_once() -> Callable[[Node], Node]:
+    """Returns a wrapper for the `network` section of each point of one sweep.
+
+    Points share most of their values, and reading numbers is most of the cost of a point. So
+    each value is read for the first point that has it, and remembered for the others.
+    """
+    known: dict[tuple[Any, ...], tuple[Any, ...]] = {}
+
+    class Remembered(Node):
+        def per_source(self, sources: int, read: Callable[[Node], T]) -> tuple[T, ...]:
+            value = self.value if isinstance(self.value, str) else id(self.value)
+            key = value, self.doubtful, self.folder, sources, read
+            if key not in known:  # the value is kept too, so that its id stays its own
+                known[key] = super().per_source(sources, read), self.value
+            return known[key][0]
+
+    def wrap(section: Node) -> Node:
+        if not isinstance(section.value, dict):
+            return section
+        return section._replace(value={k: Remembered(*v) for k, v in section.value.items()})
+
+    return wrap
 
 
 def overlaps(key: str, other: str) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import hashlib
 import logging
 import math
@@ -29,14 +30,26 @@ _SAME_RELEASE = "Install the same aoi-testbed there as here, and restart it."
 def cluster_pool(address: str, warn: Callable[[str], None]) -> Iterator[Pool]:
     """Dask gives a lost worker's runs to the others; a run's numbers do not depend on where."""
     extras.require("cluster", "--cluster")
-    client = _connect(address)
+    with _quiet_client():
+        client = _connect(address)
+        try:
+            cluster = _Cluster(client, address, warn)
+            cluster.check_workers()
+            yield Pool(cluster.submit, cluster.width)
+        finally:
+            with suppress(OSError, asyncio.TimeoutError):
+                client.close(timeout=2)  # the scheduler then forgets the runs that are left
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """Dask logs a traceback for each lost connection, which we report once and in words."""
+    logger = logging.getLogger("distributed.client")
+    disabled, logger.disabled = logger.disabled, True
     try:
-        cluster = _Cluster(client, address, warn)
-        cluster.check_workers()
-        yield Pool(cluster.submit, cluster.width)
+        yield
     finally:
-        with suppress(OSError, TimeoutError):
-            client.close(timeout=2)  # the scheduler then forgets the runs that are left
+        logger.disabled = disabled
 
 
 def _connect(address: str) -> Any:
@@ -45,7 +58,6 @@ def _connect(address: str) -> Any:
     example = "tcp://10.0.0.5:8786"
     if not address.strip():  # Dask would take its configured default
         raise InputError(f"--cluster is empty. Give the scheduler's address, as in {example}.")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # each failure is told once, by us
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError) as error:

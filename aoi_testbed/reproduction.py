@@ -42,13 +42,15 @@ def reproduce(
         figure: load(paper.experiment_file(figure), paper.QUICK if quick else None)
         for figure in paper.FIGURES
     }
-    _check_folder(out, {experiment.name for experiment in experiments.values()}, options)
+    _check_folder(out, {experiment.name for experiment in experiments.values()})
     datasets, points = {}, []
     with store.locked(out):
         for figure, experiment in experiments.items():
             with Progress(detailed=False) as progress:
                 own = replace(options, out=out / experiment.name)
                 datasets[figure], interrupted = run_experiment(experiment, own, progress)
+            if options.overwrite and len(datasets) == 1:
+                _clear([out / other.name for other in list(experiments.values())[1:]])
             if interrupted or not datasets[figure].complete:
                 return Reproduction(datasets, interrupted, [], None)
             points += paper.paper_points(figure, experiment, datasets[figure])
@@ -59,10 +61,19 @@ def reproduce(
     return Reproduction(datasets, False, claims, out / "report" / PAGE)
 
 
-def _check_folder(out: Path, figures: set[str], options: Options) -> None:
+def _check_folder(out: Path, figures: set[str]) -> None:
     there = {p.name for p in out.iterdir() if not p.name.startswith(".")} if out.is_dir() else set()
     if there and not there & figures:
-        raise InputError(f"{out} holds files that are not results. Give a new or empty --out.")
+        raise InputError(
+            f"{out} holds files that are not a reproduction. Give a new or empty --out."
+        )
+
+
+def _clear(directories: list[Path]) -> None:
+    """So that --resume, after an interrupted --overwrite, meets none of the old figures."""
+    for directory in filter(store.holds_results, directories):
+        with store.locked(directory):
+            store.clear(directory)
 
 
 def claim_row(claim: paper.Claim) -> list[str]:

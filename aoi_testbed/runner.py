@@ -163,7 +163,10 @@ def _cluster(address: str, watcher: Watcher) -> AbstractContextManager[Pool]:
 
 
 def _check_directory(directory: Path, options: Options) -> None:
-    if store.holds_results(directory) and not (options.resume or options.overwrite):
+    if not store.holds_results(directory):
+        return
+    store.read_manifest(directory)  # other programs have files of that name too
+    if not (options.resume or options.overwrite):
         with store.locked(directory):  # if somebody is at work there, that is the better reason
             raise _occupied(directory)
 

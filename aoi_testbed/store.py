@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, Any, TypeVar
 
 import filelock
 import msgspec
@@ -18,6 +18,7 @@ from aoi_testbed.plan import label
 from aoi_testbed.records import FORMAT, Manifest, Run, RunKey, StoredPoint
 
 T = TypeVar("T")
+_Points: Any = Annotated[list[StoredPoint], msgspec.Meta(min_length=1)]
 
 MANIFEST, POINTS, JOURNAL, LOCK = "manifest.json", "points.json", "runs.jsonl", ".lock"
 TABLES = ("results.csv", "results.parquet", "summary.csv")
@@ -50,7 +51,7 @@ def read_points(directory: Path) -> list[StoredPoint]:
     path = directory / POINTS
     if not path.exists() and not (directory / JOURNAL).exists():
         raise InputError(f"{directory} holds no runs yet. Run the experiment with --resume.")
-    return _decode(path, _read(path), list[StoredPoint])
+    return _decode(path, _read(path), _Points)
 
 
 def read_runs(directory: Path) -> dict[RunKey, Run]:
@@ -175,6 +176,7 @@ class Journal:
 
     def __init__(self, directory: Path) -> None:
         self._directory, self._path = directory, directory / JOURNAL
+        self._snapshots = directory / "partial"
         self._synced = time.monotonic()
 
     def __enter__(self) -> Journal:
@@ -193,7 +195,7 @@ class Journal:
         for run in _snapshots(self._directory):
             if run.complete:
                 self.add(run)
-        shutil.rmtree(self._directory / "partial", ignore_errors=True)
+        shutil.rmtree(self._snapshots, ignore_errors=True)
 
     def add(self, run: Run) -> None:
         line = msgspec.json.encode(run) + b"\n"
@@ -204,4 +206,5 @@ class Journal:
             if time.monotonic() - self._synced > 5:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
-            snapshot_path(self._directory, run.key).unlink(missing_ok=True)
+            if os.path.isdir(self._snapshots):  # a sweep of short runs never makes it
+                snapshot_path(self._directory, run.key).unlink(missing_ok=True)

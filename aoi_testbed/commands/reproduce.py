@@ -25,7 +25,7 @@ def command(
     resume: Annotated[bool, Option("--resume", help="Do only the runs that --out lacks.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in --out.")] = False,
     informed_bound: Annotated[
-        bool, Option("--informed-bound", help="Also compute the tighter bound: seconds a point.")
+        bool, Option("--informed-bound", help="Also compute the tighter bound.")
     ] = False,
     workers: Annotated[int | None, Option(help="Runs at a time; by default, all cores.")] = None,
     cluster: Annotated[

@@ -108,7 +108,7 @@ _COLORS = (BLUE, RED, GREEN, PINK, ORANGE, _INDIGO, _OLIVE, _WINE, SKY)
 
 def numbered_look(number: int, label: str, markers: str = "osv^Dx+*") -> Look:
     dashes = ("-", _DASHED, _DASH_DOT, _DOTTED)[number % 4]
-    filled = (number + number // len(markers)) % 2 == 1
+    filled = sum(divmod(number, len(markers))) % 2 == 1
     color = _COLORS[number % len(_COLORS)]
     return Look(plain(label), color, markers[number % len(markers)], dashes, filled)
 
@@ -117,7 +117,7 @@ def policy_looks(policies: Sequence[str]) -> dict[str, Look]:
     """A built-in policy looks the same in every report; a user's gets a marker of its own."""
     own = [policy for policy in policies if policy not in _BUILT_IN]
     return {
-        policy: _BUILT_IN.get(policy) or numbered_look(own.index(policy) + 5, policy, "phXdHPp8")
+        policy: _BUILT_IN.get(policy) or numbered_look(own.index(policy) + 6, policy, "XpdPhH")
         for policy in policies
     }
 

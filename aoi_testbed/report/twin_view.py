@@ -36,8 +36,9 @@ def twin_part(subject: Subject) -> Part:
     else:
         summary, run, parting = _most_telling(subject, parted)
         name = run_name(summary, run)
+        if len(runs) > 1:
+            paragraphs.append(f"{len(parted):,} of {len(runs):,} runs parted from the simulation.")
         paragraphs.append(
-            f"{len(parted):,} of {counted(len(runs), 'run')} parted from the simulation. "
             f"For {name}, the first difference is in slot {parting.slot:,}. {parting.what}"
         )
         if run.twin and (simulated := run.twin.simulated):
@@ -45,7 +46,8 @@ def twin_part(subject: Subject) -> Part:
                 _parting(real, parting, simulated, name),
                 _overall(real, run, simulated, name),
             ]
-    if any("imposed" in point.scenario.get("radio", {}) for point in subject.data.points):
+    radios = (point.scenario.get("radio", {}) for point in subject.data.points)
+    if any(radio.get("imposed", "none") != "none" for radio in radios):
         paragraphs.append(
             "This experiment is calibrated. On a modem its twin has only the erasures under "
             "radio.imposed, so that what differs is the radio's doing."

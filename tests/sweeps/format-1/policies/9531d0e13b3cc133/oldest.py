@@ -1,0 +1,2 @@
+def weights(view):
+    return view.destination_age
