@@ -13,44 +13,49 @@ import time
 from pathlib import Path
 from typing import Any
 
+import aoi_testbed.workers
 from aoi_core.experiment import Experiment
 from aoi_testbed import load, run
 from sim_backend.compiled_loop import CompiledLoop
 
 FIGURE = Path(__file__).parent.parent / "experiments" / "paper" / "figure-5.yaml"
+SHARES = {"from": 0.505, "to": 1, "step": 0.005}
 GRID = {
-    "network.delay": {"from": 1, "to": 100},
-    "network.downlink_reliability": {"from": 0.01, "to": 1, "step": 0.01},
+    "sweep": {"network.uplink_reliability": SHARES, "network.downlink_reliability": SHARES},
+    "network.delay": 5,
+    "policies": "mw-e",
+    "runs": 1,
 }
 
 
-def time_the_loop() -> list[float]:
-    """From now on, the CPU seconds of every call of the compiled loop go in this list."""
-    seconds, play = [], CompiledLoop.__call__
+def timed(owner: Any, name: str) -> list[float]:
+    """From now on, the CPU seconds of every call of this function go in the list."""
+    seconds, function = [], getattr(owner, name)
 
-    def timed(*arguments: Any) -> None:
+    def timing(*arguments: Any) -> Any:
         began = time.thread_time()
-        play(*arguments)
+        result = function(*arguments)
         seconds.append(time.thread_time() - began)
+        return result
 
-    CompiledLoop.__call__ = timed  # type: ignore[method-assign]
+    setattr(owner, name, timing)
     return seconds
 
 
 def bookkeeping(sizes: list[int]) -> None:
-    """Bookkeeping is all but the loop: parsing, bounds, set-up, statistics, journal and tables."""
-    in_loop = time_the_loop()
+    """The sweep parses, bounds, journals and tabulates; a run sets itself up and sums itself up."""
+    in_loop, in_runs = timed(CompiledLoop, "__call__"), timed(aoi_testbed.workers, "execute")
     print("10,000 points of one mw-e run, N = 8, on one worker; CPU time")
-    print(f"{'slots':>9} {'total s':>9} {'loop s':>9} {'ms a point':>11} {'bookkeeping':>12}")
+    print("    slots  total s   outside the runs   outside the slot loop")
     for slots in sizes:
         in_loop.clear()
+        in_runs.clear()
         with tempfile.TemporaryDirectory() as out:
             began = time.process_time()
-            settings = {"sweep": GRID, "slots": slots, "runs": 1, "policies": "mw-e"}
-            run(load(FIGURE, settings), out=out, workers=1)
+            run(load(FIGURE, GRID | {"slots": slots}), out=out, workers=1)
             total = time.process_time() - began
-        rest = total - sum(in_loop)
-        print(f"{slots:9,} {total:9.1f} {sum(in_loop):9.1f} {rest / 10:11.2f} {rest / total:12.0%}")
+        rests = (total - sum(inside) for inside in (in_runs, in_loop))
+        print(f"{slots:9,} {total:8.1f}", *(f"{s:11.1f} s, {s / total:3.0%}" for s in rests))
 
 
 def wall_seconds(experiment: Experiment, workers: int) -> float:
@@ -81,4 +86,4 @@ if __name__ == "__main__":
     if sys.argv[1] == "workers":
         workers()
     else:
-        bookkeeping([int(slots) for slots in sys.argv[2:]] or [1_000, 10_000, 20_000])
+        bookkeeping([int(slots) for slots in sys.argv[2:]] or [1_000, 10_000, 30_000])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -82,10 +83,12 @@ def label_x(axes: Axes, axis: XAxis) -> None:
 
 
 def _label_categories(axes: Axes, names: list[str]) -> None:
+    short = [re.sub(r"(\.0*[1-9]\d\d)\d+", r"\1", re.sub(r"^\{(.*)\}$", r"\1", n)) for n in names]
+    names = short if len(set(short)) == len(names) else names
     every = -(-len(names) // 8)
     width = 56 // len(names[::every])
     labels = [textwrap.fill(style.plain(name, 4 * width), width) for name in names[::every]]
-    axes.set_xticks(range(0, len(names), every), labels)
+    axes.set_xticks(range(0, len(names), every), labels, linespacing=1)
     axes.set_xlim(-0.5, len(names) - 0.5)
     axes.grid(False, axis="x")
 

@@ -51,7 +51,7 @@ def _strips(subject: Subject, axis: XAxis, panel: Panel, name: str) -> Chart:
     for case in panel.cases:
         for policy, difference in _differences(subject, case).items():
             series.setdefault(policy, []).append((axis.of(case), *difference))
-    chart, strips = style.new_figure(max(1.7, 0.35 + 0.6 * len(series)), len(series))
+    chart, strips = style.new_figure(max(1.9, 0.35 + 0.6 * len(series)), len(series))
     entries = []
     for axes, (policy, points) in zip(strips, series.items(), strict=True):
         look = subject.looks[policy]
@@ -60,7 +60,7 @@ def _strips(subject: Subject, axis: XAxis, panel: Panel, name: str) -> Chart:
         axes.yaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
         axes.margins(y=0.14)
     curves.label_x(strips[-1], axis)
-    chart.supylabel(_label(subject))
+    (chart.supylabel if len(strips) > 1 else strips[0].set_ylabel)(_label(subject))
     where = curves.title_panel(strips[0], panel)
     style.add_legend(chart, entries)
     caption = f"Each policy's weighted-sum AoI less that of {subject.policy}{where}"

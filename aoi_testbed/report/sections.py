@@ -115,6 +115,11 @@ def _warnings(data: Dataset) -> list[str]:
             "has no finished run at a point, its unfinished ones are shown. “run --resume” does "
             "the rest."
         )
+    if any(s.ewsaoi + (s.ci95 or 0) < (s.point.lower_bound or 0) for s in data.summaries):
+        warnings.append(
+            "Some results lie below the lower bound, which holds in the long run. Every age starts "
+            "at 1, so a run that is short beside the ages comes out too low. Give more slots."
+        )
     outages = sum(run.details.get("outage_count", 0) for run in data.runs.values())
     late = sum(run.details.get("timing", {}).get("late_slots", 0) for run in data.runs.values())
     if outages or late:

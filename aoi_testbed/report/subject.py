@@ -25,6 +25,7 @@ _LABELS = {
     "network.feedback_reliability": "Feedback reliability",
     "network.delay": r"Delay $\theta$ (slots)",
     "network.feedback_delay": r"Feedback delay $\omega$ (slots)",
+    "network.generation": "Generation law",
     "network.generation.periodic": _PERIOD,
     "network.generation.bernoulli": r"Generation rate $\lambda$ (packets per slot)",
     "radio.snr_db": "$E_b/N_0$ (dB)",

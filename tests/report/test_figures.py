@@ -30,6 +30,7 @@ def test_curves_intervals_bounds_and_differences_are_those_of_the_summary(report
     assert lengths == pytest.approx((2 * own["ci95"]).to_list())
     bounds = [line.get_ydata().tolist() for line in axes.lines[-2:]]
     assert bounds == [own["lower_bound"].to_list(), (own["lower_bound"] + 1).to_list()]
+    assert "below the lower bound" not in drawn.text
     assert drawn.legend("aoi") == {"MW-E", "Randomized", "Lower bound", "Informed bound"}
     gaps = (other["ewsaoi"] - own["ewsaoi"]).to_numpy()
     assert drawn.curves("differences")["s"][1] == pytest.approx(gaps)
@@ -51,7 +52,12 @@ def test_no_bound_is_drawn_where_none_holds(report, tmp_path):
     ("sweep", "label", "xs", "figures"),
     [
         ({"network.generation.uniform": [[2, 4], [4, 8]]}, "Mean inter-generation", [3, 6], 1),
-        ({"network.generation": [{"periodic": 3}, {"bernoulli": 0.1}]}, "network.gen", [0, 1], 1),
+        (
+            {"network.generation": [{"periodic": 3}, {"bernoulli": 0.1}]},
+            "Generation law",
+            [0, 1],
+            1,
+        ),
         ({"network.feedback_delay": [1, 7, "none"]}, "Feedback delay", [0, 1, 2], 1),
         ({"seed": [1, 2, 3], "network.delay": [1, 5]}, "Delay", [1, 5], 3),
         ({"together": {"seed": [1, 2], "network.channels": [2, 3]}}, "Channels", [2, 3], 1),
@@ -131,6 +137,11 @@ def test_partial_results_say_so_and_why(report, tmp_path):
     assert "AssertionError: &lt;b&gt;" in drawn.page
     (tmp_path / "out" / "runs.jsonl").write_text("")
     assert "with 0 finished runs" in report(raised.value.results).text
+
+
+def test_a_run_too_short_for_the_bound_is_explained(report, tmp_path):
+    results = run(small(slots=5, policies="mw-e", network__delay=50), out=tmp_path)
+    assert "lie below the lower bound" in report(results).text
 
 
 def test_policies_differ_without_colour():
