@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from numba import typeof
-from numba.extending import is_jitted
-
 from aoi_core.backend import Backend, Observation, Truth
+from aoi_core.dispatch import specialised
 from aoi_core.jit import kernel, spliced
 from aoi_core.network import Network
 from bs_controller.recorder import Recorder, record_ages, record_outcomes
@@ -51,38 +49,44 @@ def _turn(
 
 
 class SlotLoop:
-    """Plays slots on `backend`, calling the policy from Python."""
+    """Plays one run's slots on `backend`, calling the policy from Python."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
+        self._kernels: tuple[Any, ...] = ()
         self.inbound = backend.truth.inbound_timestamp.copy()  # in the last slot, for the live view
 
     def __call__(self, controller: Controller, first: int, last: int) -> None:
-        backend, policy = self._backend, controller.policy
-        station, recorder = controller.station, controller.recorder
-        truth, observation = backend.truth, backend.observation
-        known = station.known[2:]
-        rest = (truth, station.weights) if policy.oracle else (station.weights,)
-        chance = _turn(station, recorder, truth, observation, 0, first)
+        backend, station = self._backend, controller.station
+        state = station, controller.recorder, backend.truth, backend.observation
+        self._kernels = self._kernels or _kernels(controller, backend.truth, backend.observation)
+        turn, weigh, pick = self._kernels
+        known, rest = station.known[2:], _after_view(controller, backend.truth)
+        chance = turn(*state, 0, first)
         for slot in range(first, last + 1):
-            policy.weigh(View(slot, chance, *known), *rest)
-            select(station.weights, station.grants)
+            weigh(View(slot, chance, *known), *rest)
+            pick(station.weights, station.grants)
             if slot == last:
-                self.inbound[:] = truth.inbound_timestamp
+                self.inbound[:] = backend.truth.inbound_timestamp
             backend.exchange(slot, station.grants)
-            following = slot + 1 if slot < last else 0
-            chance = _turn(station, recorder, truth, observation, slot, following)
+            chance = turn(*state, slot, slot + 1 if slot < last else 0)
 
 
 def load_kernels(controller: Controller, network: Network) -> None:
     """Compile or load all that the loop calls, before a backend's leases and clock are running."""
-    station, recorder, policy = controller.station, controller.recorder, controller.policy
-    truth, observation = Truth.initial(network), Observation.blank(network)
-    calls: list[tuple[Any, ...]] = [
-        (_turn, station, recorder, truth, observation, 0, 1),
-        (select, station.weights, station.grants),
-        (policy.weigh, station.known, *[truth] * policy.oracle, station.weights),
-    ]
-    for function, *arguments in calls:
-        if is_jitted(function) and not function.signatures:
-            function.compile(tuple(map(typeof, arguments)))
+    _kernels(controller, Truth.initial(network), Observation.blank(network))
+
+
+def _kernels(controller: Controller, truth: Truth, observation: Observation) -> tuple[Any, ...]:
+    station = controller.station
+    return (
+        specialised(_turn, station, controller.recorder, truth, observation, 0, 1),
+        specialised(controller.policy.weigh, station.known, *_after_view(controller, truth)),
+        specialised(select, station.weights, station.grants),
+    )
+
+
+def _after_view(controller: Controller, truth: Truth) -> tuple[Any, ...]:
+    """A policy's other arguments. Only an oracle's include the truth."""
+    weights = controller.station.weights
+    return (truth, weights) if controller.policy.oracle else (weights,)

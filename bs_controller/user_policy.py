@@ -17,6 +17,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.backend import Truth
+from aoi_core.dispatch import specialised
 from aoi_core.document import suggest
 from aoi_core.errors import AoiError, InputError, RunError
 from aoi_core.network import Network, Source
@@ -132,8 +133,9 @@ def _jitted(function: Any, choice: PolicyChoice) -> Callable[..., None]:
     arguments = (View.of(sample), *[Truth.initial(sample)] * choice.oracle, np.zeros(1))
     try:
         # Compiled here, outside any kernel, so that the user's code may allocate arrays.
-        compiled = numba.njit(tuple(map(numba.typeof, arguments)), nogil=True)
-        return compiled(sighted if choice.oracle else blind)
+        weigh = numba.njit(sighted if choice.oracle else blind, nogil=True)
+        specialised(weigh, *arguments)
+        return weigh
     except numba.core.errors.NumbaError as error:
         lines = re.sub(r"\x1b\[\d*m", "", str(error)).splitlines()
         cause = next((s for s in lines if s.strip() and not s.startswith("Failed in")), "")

@@ -39,6 +39,16 @@ def test_the_compiled_example_runs_in_the_fast_loop_as_it_does_uncompiled(tmp_pa
     assert np.array_equal(fast.recorder.trace, slow.recorder.trace)
 
 
+def test_a_compiled_policy_runs_under_the_slot_loop_and_is_checked_there(tmp_path):
+    njit = "import numba\n@numba.njit\n"
+    mine = played(experiment_with(tmp_path, njit + MAX_WEIGHT).points[0].scenario, compiled=False)
+    built_in = played(load(QUICKSTART, {"slots": 500}).points[0].scenario)
+    assert np.array_equal(mine.recorder.trace, built_in.recorder.trace)
+    short = experiment_with(tmp_path, f"{njit}def weights(view):\n    return view.scale[:1]\n")
+    with pytest.raises(RunError, match="one number for each source"):
+        played(short.points[0].scenario, compiled=False)
+
+
 def test_an_oracle_is_handed_the_truth(tmp_path):
     code = (
         "def weights(view, truth):\n"
