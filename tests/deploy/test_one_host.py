@@ -3,6 +3,7 @@
 import re
 import shlex
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
@@ -59,8 +60,53 @@ class PlainRole:
 
 
 @pytest.fixture(scope="module")
-def role(room):
-    return PlainRole(room)
+def coming_role(room):
+    """Each first installation keeps one core busy, so this one runs beside the first test's."""
+    with ThreadPoolExecutor() as pool:
+        yield pool.submit(PlainRole, room)
+
+
+@pytest.fixture(scope="module")
+def role(coming_role):
+    return coming_role.result()
+
+
+@pytest.mark.iio
+@pytest.mark.usefixtures("coming_role")
+def test_systemd_silences_the_radio_of_a_killed_agent(room, tmp_path):
+    desk, lab = room.desk, room.checkout / "experiments" / "labs" / "stand-ins.yaml"
+    log = tmp_path / "radios"
+
+    def transmitter():
+        return re.findall(r"base: transmitter (\w+)", log.read_text())[-1:]
+
+    def started(*words, **options):
+        return subprocess.Popen(desk.net.command(*COMMAND, *words), **options)
+
+    with log.open("w") as out, started("stand-in", lab, "--radios-only", stdout=out) as radios:
+        try:
+            until(transmitter)
+            said = room.deploy(lab)
+            assert "localhost: changed" in said
+            assert "serial stand-in-1" in said
+            # Or the agent that comes next would silence the radio, hook or no hook.
+            desk.write(f"{UNIT}.d/slow.conf", "[Service]\nRestartSec=1h\n")
+            desk.sh("systemctl daemon-reload")
+            experiment = ROOT / "experiments" / "over-the-air.yaml"
+            words = ("--lab", lab, "--out", tmp_path / "run", "--set", "slots=100000")
+            with started("run", experiment, *words, stdout=subprocess.DEVNULL) as run:
+                try:
+                    until(lambda: transmitter() == ["on"], 240)
+                    desk.sh("kill -9 $1", desk.show("base", "MainPID"))
+                    until(lambda: transmitter() == ["silent"])
+                    until(lambda: desk.show("base", "SubState") == "auto-restart")
+                finally:
+                    run.terminate()
+            assert "is silent" in desk.sh("journalctl --identifier aoi-agent-base")
+            room.deploy(lab, "--remove", "--force")
+        finally:
+            radios.terminate()
+    assert not desk.exists("/opt/aoi-testbed")
 
 
 def test_the_role_says_that_it_started_nothing_and_logs_no_secret(role):
@@ -114,40 +160,3 @@ def test_udev_gives_a_pluto_to_plugdev(role, product, is_ours):
 def test_the_role_removes(role):
     role.play("-e", "aoi_state=absent")
     assert role.host.sh("find /etc /opt /usr/local/bin -name '*aoi-*'") == ""
-
-
-@pytest.mark.iio
-def test_systemd_silences_the_radio_of_a_killed_agent(room, tmp_path):
-    desk, lab = room.desk, room.checkout / "experiments" / "labs" / "stand-ins.yaml"
-    log = tmp_path / "radios"
-
-    def transmitter():
-        return re.findall(r"base: transmitter (\w+)", log.read_text())[-1:]
-
-    def started(*words, **options):
-        return subprocess.Popen(desk.net.command(*COMMAND, *words), **options)
-
-    with log.open("w") as out, started("stand-in", lab, "--radios-only", stdout=out) as radios:
-        try:
-            until(transmitter)
-            said = room.deploy(lab)
-            assert "localhost: changed" in said
-            assert "serial stand-in-1" in said
-            # Or the agent that comes next would silence the radio, hook or no hook.
-            desk.write(f"{UNIT}.d/slow.conf", "[Service]\nRestartSec=1h\n")
-            desk.sh("systemctl daemon-reload")
-            experiment = ROOT / "experiments" / "over-the-air.yaml"
-            words = ("--lab", lab, "--out", tmp_path / "run", "--set", "slots=100000")
-            with started("run", experiment, *words, stdout=subprocess.DEVNULL) as run:
-                try:
-                    until(lambda: transmitter() == ["on"], 240)
-                    desk.sh("kill -9 $1", desk.show("base", "MainPID"))
-                    until(lambda: transmitter() == ["silent"])
-                    until(lambda: desk.show("base", "SubState") == "auto-restart")
-                finally:
-                    run.terminate()
-            assert "is silent" in desk.sh("journalctl --identifier aoi-agent-base")
-            room.deploy(lab, "--remove", "--force")
-        finally:
-            radios.terminate()
-    assert not desk.exists("/opt/aoi-testbed")

@@ -189,9 +189,9 @@ def test_leased_agents_are_left_alone_unless_forced(lab, tmp_path):
         cli("keygen", "--lab", lab.path, "--controller", "visitor", check=True)
         assert "Agent base is leased" in lab.deploy("--host", "alpha", status=1)
         assert (lab.files(), lab.pids(), run.poll()) == (before, pids, None)
-        assert "restart agent base (new keys)" in lab.deploy("--force")
-    assert all(lab.pids()[name] not in (0, pid) for name, pid in pids.items())
-    assert lab.beta.exists("/etc/aoi-testbed/no/keys/controllers/visitor.key")
+        assert "restart agent base (new keys)" in lab.deploy("--host", "alpha", "--force")
+    assert [name for name, pid in lab.pids().items() if pid != pids[name]] == ["base"]
+    assert lab.alpha.exists("/etc/aoi-testbed/base/keys/controllers/visitor.key")
 
 
 def test_a_release_that_does_not_load_touches_nothing(lab):
