@@ -23,6 +23,7 @@ _REMEDIES = {
     "sudoers": "Let that user run sudo there, or set `ssh_user: root`.",
     "sudo: not found": "Install sudo there, or set `ssh_user: root`.",
     "python3: not found": "Run `apt-get install python3` there.",
+    "deserialization failed": "The connection may have broken. Deploy again to see how it stands.",
 }
 _USUAL_REMEDIES = {
     "unreachable": "Check that it is on, and that `{ssh}` logs in. Then deploy again.",
