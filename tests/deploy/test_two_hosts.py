@@ -90,7 +90,11 @@ class TwoHosts:
 
 def take_away_a_package(host, mirror):
     """So that apt has work to do, from a mirror that holds just that package."""
-    call("apt-get", "download", "python3-venv", cwd=mirror)
+    # It is a metapackage, so dpkg's record of it is enough to make it again.
+    fields = ("Package", "Version", "Architecture", "Maintainer", "Depends", "Description")
+    control = "".join(f"{name}: ${{{name}}}\n" for name in fields)
+    host.write("/tmp/again/DEBIAN/control", call("dpkg-query", "-Wf", control, "python3-venv"))
+    host.sh('chmod -R 755 /tmp/again; dpkg-deb --build /tmp/again "$1/python3-venv.deb"', mirror)
     [package] = mirror.glob("*.deb")
     content = package.read_bytes()
     (mirror / "Packages").write_text(
