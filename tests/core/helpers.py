@@ -26,12 +26,12 @@ def cli(*arguments, cwd=None):
 
 
 def paper_rows():
-    with (DATA / "paper.csv").open() as file:
+    with (EXPERIMENTS / "paper" / "reference.csv").open() as file:
         return list(csv.DictReader(file))
 
 
 def paper_point(row, **more):
-    """The experiment behind a row of paper.csv."""
+    """The experiment behind a row of the reference values."""
     x = float(row["x"])
     network = {
         "3a": {"generation": {"uniform": [2 * x / 3, 4 * x / 3]}},

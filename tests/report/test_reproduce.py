@@ -12,7 +12,7 @@ from aoi_testbed.records import Run
 from tests.sweeps.helpers import cli
 
 POLICIES = ("mw-e", "mw-enf", "mw-f", "mw-s", "randomized")
-with (Path(__file__).parents[1] / "data" / "paper.csv").open() as file:
+with (Path(__file__).parents[2] / "experiments" / "paper" / "reference.csv").open() as file:
     REFERENCE = list(csv.DictReader(file))
 
 
