@@ -71,6 +71,7 @@ def execute(task: Task, around: Surroundings) -> Run | None:
         loop = CompiledLoop(scenario, task.run, policy)
         return _Playing(task, around, controller, dict).to_the_end(loop)
     load_kernels(controller, scenario.network)
+    controller.load_kernels()
     if around.testbed is not None and not scenario.traffic:
         return _beside_twin(task, around, controller, around.testbed)
     testbed = around.testbed or SimulatedTestbed()

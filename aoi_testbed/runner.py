@@ -15,7 +15,7 @@ from aoi_core import __version__
 from aoi_core.backend import Testbed
 from aoi_core.document import suggest
 from aoi_core.errors import InputError
-from aoi_core.experiment import Experiment
+from aoi_core.experiment import Experiment, Point
 from aoi_testbed import store
 from aoi_testbed.dataset import Dataset
 from aoi_testbed.execution import Surroundings, Watcher
@@ -82,6 +82,11 @@ def run_experiment(
     options.check()
     if options.rung == "sim" and any(point.scenario.traffic for point in experiment.points):
         raise InputError("Live traffic needs agents. Add --backend agents or gnuradio, or --lab.")
+    if options.rung in ("sim", "agents") and any(map(_has_ignored_noise, experiment.points)):
+        watcher.warn(
+            "This backend has no modem, so radio.snr_db has no effect. Add --backend gnuradio, "
+            "or measure the losses with `aoi-testbed calibrate`."
+        )
     directory = options.out
     with ExitStack() as stack:
         if directory:
@@ -119,6 +124,12 @@ def run_experiment(
                     manifest.failures.append(failure)
                 watcher.ended(task)
         return _conclude(Dataset(manifest, points, runs, directory)), stop.is_set()
+
+
+def _has_ignored_noise(point: Point) -> bool:
+    """A calibrated experiment's `network` already holds the losses that its noise causes."""
+    radio = point.scenario.radio
+    return bool(radio.snr_db or radio.downlink_snr_db) and radio.imposed is None
 
 
 @contextmanager

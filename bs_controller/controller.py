@@ -35,6 +35,12 @@ class Controller:
             loop(self, self.slots + 1, end)
             self.slots = end
 
+    def load_kernels(self) -> None:
+        """Load now what is first called in mid-run, where compiling would outlast a lease."""
+        self.recorder.columns(1)
+        if self._learner:
+            self._learner.rehearse()
+
     def columns(self) -> dict[str, list[Any]]:
         """Each measure of the run so far, with one value per source."""
         impossible = self.station.tracker.paths["impossible"].tolist()

@@ -18,7 +18,7 @@ from aoi_core.network import Network, Source
 from bs_controller.history import ACKNOWLEDGED, EVENT, LONGEST
 from bs_controller.law_learning import LawLearner
 from bs_controller.station import Station
-from bs_controller.tracker import with_sources
+from bs_controller.tracker import Tracker, with_sources
 from bs_controller.view import View
 
 MEMORY = 10_000  # slots over which old evidence fades by a factor of e
@@ -52,6 +52,12 @@ class Learner:
             known=View.of(self.network)._replace(acknowledged=station.known.acknowledged),
             tracker=with_sources(station.tracker, self.network.sources),
         )
+
+    def rehearse(self) -> None:
+        """Call every kernel of a review, on a copy that is thrown away."""
+        LawLearner().learn(self._waiting, 2, MEMORY)
+        sources = self.network.sources[:1]
+        with_sources(Tracker.of(sources, 1, feedback=True), sources)
 
     def columns(self) -> dict[str, list[Any]]:
         sources = self.network.sources

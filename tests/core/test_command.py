@@ -34,6 +34,11 @@ def test_json_and_the_directory_hold_what_the_api_returns(tmp_path):
     assert provenance["versions"]["aoi-testbed"] == aoi_testbed.__version__
 
 
+def test_noise_that_the_simulation_ignores_gets_a_warning():
+    with pytest.warns(UserWarning, match="no modem"):
+        run(load(QUICKSTART, {"slots": 10, "runs": 1, "radio.snr_db": 10}))
+
+
 def test_bounds_json():
     (entry,) = json.loads(cli("bounds", QUICKSTART, "--json").stdout)["results"]
     assert (entry["point"], len(entry["throughputs"])) == ({}, 8)
