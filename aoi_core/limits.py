@@ -10,7 +10,8 @@ SWEPT_SOURCES = 20_000_000  # sources, summed over the points of a sweep
 TASKS = 10_000_000  # points × policies × runs
 LEAST_PROBABILITY = 1e-6
 
-# These three keep a run within about 2 GB.
+# These keep a run within about 2 GB.
 IN_FLIGHT = 10_000_000  # channels × the longest round trip
 BELIEF = 20_000_000  # longest periods, summed over the sources with a uniform or PMF law
 DISTINCT_BELIEF = 2_000_000  # the same, summed over distinct laws
+DELAY_RANGES = 20_000_000  # longest less shortest round trip, summed over distinct laws

@@ -133,6 +133,13 @@ def _check_size(network: Network, delay: Node, generation: Node) -> None:
             f"lets {network.most_in_flight:,} packets be in flight (channels × round trip); the "
             f"limit is {limits.IN_FLIGHT:,}. Give fewer channels or shorter delays."
         )
+    trips = {(s.delay, s.feedback_delay) for s in network.sources if s.feedback_delay}
+    spread = sum(there.high - there.low + back.high - back.low for there, back in trips)
+    if spread > limits.DELAY_RANGES:
+        raise delay.error(
+            f"has ranges that add up to {spread:,} slots over all distinct laws; the limit is "
+            f"{limits.DELAY_RANGES:,}. Give narrower ranges, or let sources share a law."
+        )
     laws = [source.generation for source in network.sources]
     tabled = [law for law in laws if not isinstance(law, Bernoulli) and not is_fixed(law)]
     for which, chosen, limit in (

@@ -72,16 +72,18 @@ def scaling() -> None:
 
 def command(*settings: str) -> tuple[float, float]:
     """Wall seconds and peak megabytes of `aoi-testbed run`."""
+    # The child reports its own peak: the figure that its parent gets starts at the parent's size.
+    code = (
+        "import atexit; from aoi_testbed.cli import main; "
+        "atexit.register(lambda: print(open('/proc/self/status').read())); main()"
+    )
     with tempfile.TemporaryDirectory() as out:
         arguments = ["run", str(QUICKSTART), "--out", out, *(f"--set={s}" for s in settings)]
-        start, quiet = time.perf_counter(), subprocess.DEVNULL
-        child = subprocess.Popen(
-            [sys.executable, "-m", "aoi_testbed", *arguments], stdout=quiet, stderr=quiet
+        start = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-c", code, *arguments], capture_output=True, text=True, check=True
         )
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            raise SystemExit(f"aoi-testbed {' '.join(arguments)} failed")
-        return time.perf_counter() - start, usage.ru_maxrss / 1024
+        return time.perf_counter() - start, int(done.stdout.split("VmHWM:")[1].split()[0]) / 1024
 
 
 def cores() -> None:

@@ -16,7 +16,7 @@ def command(
     """Copy the example experiments, policies and lab files into a new directory."""
     try:
         shutil.copytree(
-            shipped("experiments"), directory, ignore=shutil.ignore_patterns("__pycache__")
+            shipped("experiments"), directory, ignore=shutil.ignore_patterns("__pycache__", "keys")
         )
     except OSError as error:
         raise InputError(f"{directory}: {error.strerror or error}. Name a new directory.") from None

@@ -170,6 +170,12 @@ def test_a_mistake_gets_its_line_cause_and_remedy(read, tmp_path, text, line, me
     assert "\n" not in str(caught.value)
 
 
+def test_too_many_wide_delay_laws_are_refused():
+    delays = [{"uniform": [low, 100_000]} for low in range(200)]
+    with pytest.raises(InputError, match="narrower ranges"):
+        scenario_of({"sources": 200, "channels": 1, "generation": {"periodic": 1}, "delay": delays})
+
+
 def test_set_overrides_a_key(read):
     flags = "network.generation.periodic=4", "network.delay=[1, 2, 3]", "seed=7"
     scenario = read(CLEAN, *flags).points[0].scenario
