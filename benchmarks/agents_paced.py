@@ -16,10 +16,10 @@ MILLISECONDS = (20, 10, 5, 3, 2, 1.5, 1, 0.7, 0.5)
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=8, help="for each duration, at least")
+    parser.add_argument("--seconds", type=float, default=5, help="for each duration, at least")
     seconds = parser.parse_args().seconds
     points = [(f"{ms}ms", max(round(seconds * 1000 / ms), 1000)) for ms in MILLISECONDS]
-    print("slot     slots   late   jitter in ms: p50     p99   p99.9")
+    print("slot     slots    late  jitter in ms: p50     p99   p99.9")
     shortest, unbroken = "none", True
     for duration, slots in points:
         settings = {"policies": "mw-e", "runs": 1, "slots": slots, "slot_duration": duration}
@@ -27,7 +27,7 @@ def main() -> None:
         timing = result["details"][0]["timing"]
         late = timing["late_slots"] / slots
         jitter = "".join(f"{timing['jitter_ms'][key]:8.3f}" for key in ("p50", "p99", "p99.9"))
-        print(f"{duration:7}{slots:7}{late:7.2%}{'':12}{jitter}", flush=True)
+        print(f"{duration:7}{slots:7}{late:8.2%}{'':11}{jitter}", flush=True)
         if unbroken := unbroken and late < 0.01:
             shortest = duration
     print(f"shortest slot with under 1% late, as have all longer ones: {shortest}")

@@ -91,8 +91,8 @@ def microseconds(play: Callable[[int], None], slots: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=21)
-    parser.add_argument("--slots", type=int, default=1000, help="in each round")
+    parser.add_argument("--rounds", type=int, default=61)
+    parser.add_argument("--slots", type=int, default=200, help="in each round")
     options = parser.parse_args()
     with bare_exchange() as bare, whole_slots() as ours:
         bare(100)
