@@ -9,10 +9,10 @@ from aoi_core.jit import at, inner, kernel, rare
 
 
 @kernel
-def select(weights: Floats, grants: Ints) -> None:
-    """Fill `grants` with the sources of the largest finite `weights`, the largest first."""
+def select(weights: Floats, grants: Ints, scratch: Floats) -> None:
+    """Fill `grants` with the sources of the largest finite `weights`."""
     if len(grants) > 2:
-        _select_by_heap(weights, grants)
+        _select_many(weights, grants, scratch)
         return
     # Written as selections, which compile without the branches that a processor cannot predict.
     first, second, largest, next_largest = 0, 0, -math.inf, -math.inf
@@ -29,35 +29,37 @@ def select(weights: Floats, grants: Ints) -> None:
 
 
 @rare
-def _select_by_heap(weights: Floats, heap: Ints) -> None:
-    """O(N log K): `heap` holds the best so far, with the worst of them at its root."""
-    count = len(heap)
-    for i in range(count):
-        heap[i] = i
-    for place in range(count // 2 - 1, -1, -1):
-        _sink(weights, heap, count, place, heap[place])
-    for i in range(count, len(weights)):
-        if weights[i] > weights[at(heap[0])]:
-            _sink(weights, heap, count, 0, i)
-    for size in range(count - 1, 0, -1):
-        last, heap[size] = heap[size], heap[0]
-        _sink(weights, heap, size, 0, last)
-
-
-@inner
-def _sink(weights: Floats, heap: Ints, size: int, place: int, source: int) -> None:
-    child = 2 * place + 1
-    while child < size:
-        if child + 1 < size and _worse(weights, heap[at(child + 1)], heap[at(child)]):
-            child += 1
-        if not _worse(weights, heap[at(child)], source):
+def _select_many(weights: Floats, grants: Ints, scratch: Floats) -> None:
+    """In the order of their indices, in O(N)."""
+    least, ties = _threshold(weights, len(grants), scratch)
+    count = 0
+    for i in range(len(weights)):
+        is_tie = (weights[i] == least) & (ties > 0)
+        grants[at(count)] = i
+        count += (weights[i] > least) | is_tie
+        ties -= is_tie
+        if count == len(grants):
             break
-        heap[at(place)] = heap[at(child)]
-        place, child = child, 2 * child + 1
-    heap[at(place)] = source
 
 
 @inner
-def _worse(weights: Floats, one: int, other: int) -> bool:
-    left, right = weights[at(one)], weights[at(other)]
-    return left < right or (left == right and one > other)
+def _threshold(weights: Floats, rank: int, left: Floats) -> tuple[float, int]:
+    """Quickselect: the weight of `rank` from the top, and how many equal to it are within it."""
+    size = len(weights)
+    for i in range(size):
+        left[i] = weights[i]
+    while True:
+        pivot = left[at(int(size * 0.618))]  # not the middle, which regular patterns can defeat
+        above = below = 0
+        for i in range(size):
+            above += left[i] > pivot
+            below += left[i] < pivot
+        if above < rank <= size - below:
+            return pivot, rank - above
+        side = 1.0 if rank <= above else -1.0
+        rank -= 0 if rank <= above else size - below
+        kept = 0
+        for i in range(size):
+            weight = left[at(kept)] = left[i]
+            kept += side * weight > side * pivot
+        size = kept

@@ -65,7 +65,7 @@ class SlotLoop:
         chance = turn(*state, 0, first)
         for slot in range(first, last + 1):
             weigh(View(slot, chance, *known), *rest)
-            pick(station.weights, station.grants)
+            pick(station.weights, station.grants, station.scratch)
             if slot == last:
                 self.inbound[:] = backend.truth.inbound_timestamp
             backend.exchange(slot, station.grants)
@@ -82,7 +82,7 @@ def _kernels(controller: Controller, truth: Truth, observation: Observation) -> 
     return (
         specialised(_turn, station, controller.recorder, truth, observation, 0, 1),
         specialised(controller.policy.weigh, station.known, *_after_view(controller, truth)),
-        specialised(select, station.weights, station.grants),
+        specialised(select, station.weights, station.grants, station.scratch),
     )
 
 

@@ -30,6 +30,7 @@ class Station(NamedTuple):
     history: History  # empty unless the policy learns
     weights: Floats  # (N,)
     grants: Ints  # (K,)
+    scratch: Floats  # (N,)
     dice_key: np.ndarray  # (1,)
     estimates: bool
     listens: bool
@@ -48,6 +49,7 @@ class Station(NamedTuple):
             History.of(assumed if policy.learns else None),
             np.zeros(len(sources)),
             np.zeros(channels, np.int64),
+            np.zeros(len(sources)),
             stream_keys(seed, run, Purpose.POLICY, 1),
             policy.estimates,
             policy.feedback and any(source.feedback_delay for source in sources),

@@ -36,7 +36,7 @@ class CompiledLoop:
 
 @spliced
 def _finish_slot(station: Station, recorder: Recorder, world: World, slot: int) -> None:
-    select(station.weights, station.grants)
+    select(station.weights, station.grants, station.scratch)
     exchange(world, slot, station.grants)
     close_slot(station, recorder, world.truth, world.observation, slot)
 

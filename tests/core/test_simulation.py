@@ -165,10 +165,10 @@ def test_the_interval_covers_the_true_mean_95_times_in_100(runs):
 
 @given(st.lists(st.integers(-3, 3), min_size=1, max_size=30), st.integers(1, 30))
 @settings(max_examples=300)
-def test_selection_is_a_stable_sort(weights, channels):
+def test_selection_takes_the_head_of_a_stable_sort(weights, channels):
     weights, grants = np.array(weights, float), np.zeros(min(channels, len(weights)), np.int64)
-    select(weights, grants)
-    assert grants.tolist() == np.argsort(-weights, kind="stable")[: len(grants)].tolist()
+    select(weights, grants, np.zeros(len(weights)))
+    assert sorted(grants) == sorted(np.argsort(-weights, kind="stable")[: len(grants)])
 
 
 def test_round_robin_takes_turns():
