@@ -1,6 +1,6 @@
 """Packet loss against Eb/N0, with two Plutos' worth of impairments and both subchannels busy.
 
-python benchmarks/modem_errors.py [--bursts 10000] [--plot docs/images/error-curve.svg]
+python benchmarks/modem_errors.py [--bursts 10000] [--plot docs/figures/error-curve.svg]
 """
 
 from __future__ import annotations

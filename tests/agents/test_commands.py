@@ -218,6 +218,7 @@ def test_an_agent_ends_cleanly_on_sigterm():
         assert agent.popen.wait(30) == 0
 
 
+@pytest.mark.slow
 def test_ctrl_z_pauses_a_local_run_without_harm(tmp_path):
     def latest():
         return open_results(tmp_path).to_dict()["results"][0]

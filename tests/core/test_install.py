@@ -17,6 +17,7 @@ from tests.core.helpers import QUICKSTART, ROOT
 def test_a_wheel_and_a_git_url_install_and_run(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
     environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
+    environment["NUMBA_OPT"] = "1"  # these runs are tiny, and compiling them is most of the test
 
     def call(*command, cwd=tmp_path, status=0):
         done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)

@@ -73,6 +73,7 @@ def role(coming_role):
 
 @pytest.mark.iio
 @pytest.mark.usefixtures("coming_role")
+@pytest.mark.slow
 def test_systemd_silences_the_radio_of_a_killed_agent(room, tmp_path):
     desk, lab = room.desk, room.checkout / "experiments" / "labs" / "stand-ins.yaml"
     log = tmp_path / "radios"

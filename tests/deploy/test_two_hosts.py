@@ -168,6 +168,7 @@ def test_a_second_deployment_changes_nothing_even_in_mid_run(lab, tmp_path):
     assert (lab.files(), lab.pids()) == before
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_starts_a_stopped_agent_through_sudo_with_a_password(lab):
     site = install(lab.room.wheel, lab.room.folder / "installed")
     lab.alpha.sh("systemctl disable --now aoi-agent@base")
@@ -181,6 +182,7 @@ def test_an_installed_wheel_starts_a_stopped_agent_through_sudo_with_a_password(
     assert lab.alpha.show("base", "UnitFileState") == "enabled"
 
 
+@pytest.mark.slow
 def test_leased_agents_are_left_alone_unless_forced(lab, tmp_path):
     before, pids = lab.files(), lab.pids()
     with lab.in_use(tmp_path / "run") as run:
@@ -206,6 +208,7 @@ def test_a_release_that_does_not_load_touches_nothing(lab):
     assert (lab.files(), lab.pids()) == before
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_does_not_start_is_undone(lab):
     release = lab.beta.sh("readlink /opt/aoi-testbed/current")
     document = lab.variant()
@@ -221,6 +224,7 @@ def test_an_upgrade_that_does_not_start_is_undone(lab):
     assert lab.doctor()["ok"]
 
 
+@pytest.mark.slow
 def test_an_upgrade_goes_on_past_hosts_that_cannot_be_reached(lab):
     room, document = lab.room, lab.variant()
     stranger, impostor = room.add_host("sshd", known=False), room.add_host("sshd", known=False)

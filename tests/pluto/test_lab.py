@@ -229,11 +229,13 @@ def test_doctor_finds_a_link_that_hears_nothing(bench):
     assert "recommended_slot_ms" not in document["latency"]
 
 
+@pytest.mark.slow
 def test_doctor_finds_a_receiver_that_clips(bench):
     bench.radios["base"].air.gain = 0.5
     assert "The receiver of base clips" in said(doctor(bench.path), "warning")
 
 
+@pytest.mark.slow
 def test_one_radio_for_each_node(tmp_path):
     roles = {"base": ["base"], "a": ["source"], "b": ["source"], "sink": ["destination"]}
     with bench_of(write_lab(tmp_path, roles)) as bench:

@@ -78,6 +78,7 @@ def test_noise_decides_nothing():
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.slow
 def test_the_quick_reproduction(tmp_path):
     done = cli("reproduce", "--quick", "--json", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
