@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -29,6 +31,10 @@ def _root(
 
 
 def main() -> None:
+    # Numba makes very many lasting objects. Searching them for garbage, while they load and again
+    # at exit, would be a good part of a small run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
