@@ -33,8 +33,9 @@ def _root(
 def main() -> None:
     # Numba makes very many lasting objects. Searching them for garbage, while they load and again
     # at exit, would be a good part of a small run.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    if sys.argv[1:2] in (["run"], ["bounds"]):  # a daemon must not let garbage pile up
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
