@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 
 from aoi_core.address import Address
@@ -42,22 +42,33 @@ def serve(config: AgentConfig, ready: Callable[[Address], None]) -> None:
 
 @contextmanager
 def _until_signalled() -> Iterator[Callable[[], bool]]:
-    """A signal raises at once. The body also asks, in case a finaliser swallowed the exception."""
-    received = []
+    """A signal raises at once only until the body begins to ask for it, between requests.
+
+    Raised inside a transmission, its traceback would keep libiio's buffer alive past the
+    silencing, and freeing that buffer hands the DAC back to the tone generator.
+    """
+    received: list[int] = []
+    asking = False
+
+    def ended() -> bool:
+        nonlocal asking
+        asking = True
+        return bool(received)
 
     def end(number: int, frame: FrameType | None) -> None:
         received.append(number)
         for ending in _ENDINGS:  # a second signal must not cut short the radio's silencing
             signal.signal(ending, signal.SIG_IGN)
-        raise _Ended
+        if not asking:
+            raise _Ended
 
     previous = {ending: signal.getsignal(ending) for ending in _ENDINGS}
     for ending, handler in previous.items():
         if (ending, handler) != (signal.SIGHUP, signal.SIG_IGN):  # respect nohup
             signal.signal(ending, end)
     try:
-        yield lambda: bool(received)
-    except _Ended:
+        with suppress(_Ended):
+            yield ended
         logging.getLogger(__name__).info("Stopped.")
     finally:
         for ending, handler in previous.items():
