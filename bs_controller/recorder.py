@@ -151,6 +151,8 @@ def record_outcomes(
 ) -> None:
     """Count what became of the grants of `slot`."""
     for k in range(len(grants)):
+        if grants[k] < 0:  # an idle channel
+            continue
         source = at(grants[k])
         recorder.fates[source, 0, at(truth.uplink[k])] += 1
         recorder.fates[source, 1, at(truth.downlink[k])] += 1

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from aoi_core.files.document import Node, folded, suggest
 from aoi_core.files.policies.policy_choice import long_form, name_of, policy_entries
-from aoi_core.model import laws, loss_models
+from aoi_core.model import laws, loss_models, penalties
 
 _ALTERNATIVES = {*laws.KINDS, *loss_models.KINDS}  # choosing one of these drops the others
 
@@ -40,11 +40,19 @@ def lies_inside(key: str, outer: str) -> bool:
 
 def replaces(key: str, other: str) -> bool:
     """Whether setting `key` leaves nothing of `other`: it is it, holds it, or picks another law."""
-    for own, theirs in zip(key.split("."), other.split("."), strict=False):
+    parts, others = key.split("."), other.split(".")
+    for index, (own, theirs) in enumerate(zip(parts, others, strict=False)):
         if own != theirs:
-            are_laws = own in _ALTERNATIVES or theirs in _ALTERNATIVES
-            return are_laws and not lies_inside(key, "policies")
+            return _is_alternative(parts, index) or _is_alternative(others, index)
     return not lies_inside(key, other)
+
+
+def _is_alternative(parts: list[str], index: int) -> bool:
+    if parts[0] == "policies":
+        return False
+    # A penalty's kinds are common words, which mean other things elsewhere.
+    is_penalty = parts[index - 1 : index] == ["penalty"]
+    return parts[index] in (penalties.KINDS if is_penalty else _ALTERNATIVES)
 
 
 def value_at(node: Node, key: str) -> Node | None:
@@ -77,7 +85,7 @@ def _with_value(node: Node, parts: list[str], index: int, value: Node) -> Node:
             "lies inside a list, where it cannot be set alone. Set the whole list."
         )
     entries = dict(node.value) if isinstance(node.value, dict) else {}
-    if part in _ALTERNATIVES and not in_policies:
+    if _is_alternative(parts, index):
         entries = {typed: old for typed, old in entries.items() if folded(typed) == part}
     typed = _as_typed(entries, parts, index)
     inner = _with_value(entries.get(typed, Node({}, value.where)), parts, index + 1, value)

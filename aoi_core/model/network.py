@@ -20,6 +20,7 @@ from aoi_core.model.laws import (
     parse_generation,
 )
 from aoi_core.model.loss_models import LossModel, Memoryless, parse_loss_model
+from aoi_core.model.penalties import LINEAR, Penalty, parse_penalty
 
 
 class Source(NamedTuple):
@@ -32,6 +33,7 @@ class Source(NamedTuple):
     feedback_delay: Delay | None = Uniform(0, 0)  # ω; None: no feedback
     feedback_reliability: float = 1.0
     generation: Law = Uniform(1, 1)  # X
+    penalty: Penalty = LINEAR  # f
 
     @property
     def reliability(self) -> float:
@@ -49,6 +51,7 @@ class Network:
     sources: tuple[Source, ...]  # N of them
     channels: int  # K
     grant_lead: int = 0  # L: the grants of slot t rest on what was seen before slot t − L
+    transmission_cost: float = 0.0  # the price of one grant, in the units of α·f(h)
 
     @cached_property
     def round_trip(self) -> int:
@@ -59,14 +62,41 @@ class Network:
         """The most packets and acknowledgements that can be on their way at once."""
         return self.channels * (self.round_trip + 1)
 
+    @cached_property
+    def has_penalty(self) -> bool:
+        """Whether any source's penalty is other than its age."""
+        return any(source.penalty != LINEAR for source in self.sources)
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [source.penalty for source in self.sources]
+
+    def without_objective(self) -> Network:
+        """With no penalty and no transmission cost, which matter only to the base station."""
+        if not (self.has_penalty or self.transmission_cost):
+            return self
+        sources = tuple(source._replace(penalty=LINEAR) for source in self.sources)
+        return replace(self, sources=sources, transmission_cost=0.0)
+
     def to_document(self) -> dict[str, Any]:
-        document = {"sources": len(self.sources), "channels": self.channels}
-        if self.grant_lead:  # only then, as the ids of stored results are digests of this
-            document["grant_lead"] = self.grant_lead
+        written = self._all_keys().items()
+        return {key: value for key, value in written if value != _UNWRITTEN.get(key)}
+
+    def differences_from(self, other: Network) -> dict[str, Any]:
+        """The `assumed` section that turns `other` into this network."""
+        theirs = other._all_keys()
+        return {key: value for key, value in self._all_keys().items() if value != theirs[key]}
+
+    def _all_keys(self) -> dict[str, Any]:
+        document: dict[str, Any] = {
+            "sources": len(self.sources),
+            "channels": self.channels,
+            "grant_lead": self.grant_lead,
+        }
         for key, column in zip(_KEYS, zip(*self.sources, strict=True), strict=True):
             written = {value: _KEYS[key].write(value) for value in set(column)}
             document[key] = one_or_each([written[value] for value in column])
-        return document
+        return document | {"transmission_cost": tidy(self.transmission_cost)}
 
 
 class _Key(NamedTuple):
@@ -74,7 +104,7 @@ class _Key(NamedTuple):
     write: Callable[[Any], Any]
 
 
-def _document(value: Law | LossModel) -> Any:
+def _document(value: Law | LossModel | Penalty) -> Any:
     return value.to_document()
 
 
@@ -92,8 +122,13 @@ _KEYS = {  # in the order of Source's fields
     "feedback_delay": _Key(_feedback_delay, delay_document),
     "feedback_reliability": _Key(lambda node: node.number(limits.LEAST_PROBABILITY, 1), tidy),
     "generation": _Key(parse_generation, _document),
+    "penalty": _Key(parse_penalty, _document),
 }
-KEYS = ("sources", "channels", "grant_lead", *_KEYS)
+KEYS = ("sources", "channels", "grant_lead", *_KEYS, "transmission_cost")
+
+# Keys that later releases added are not written at these defaults, as the ids of stored results
+# are digests of the document.
+_UNWRITTEN = {"grant_lead": 0, "penalty": "linear", "transmission_cost": 0}
 
 
 def parse_network(node: Node) -> Network:
@@ -124,6 +159,12 @@ def _lead(given: dict[str, Node], sources: int) -> int:
     return lead
 
 
+def _cost(node: Node) -> float:
+    if node.is_list:
+        raise node.wrong("one price of a grant for the whole network")
+    return 0.0 if node.is_none else node.number(0, 1e100)
+
+
 def parse_assumed(node: Node, true_node: Node, network: Network) -> Network:
     """What the scheduler believes: `network`, but for the keys in `node`."""
     given = node.fields(KEYS)
@@ -146,6 +187,8 @@ def _overlay(node: Node, given: dict[str, Node], base: Network) -> Network:
         for key, column in zip(_KEYS, zip(*base.sources, strict=True), strict=True)
     )
     network = replace(base, sources=tuple(map(Source, *columns)))
+    if "transmission_cost" in given:
+        network = replace(network, transmission_cost=_cost(given["transmission_cost"]))
     _check_size(network, given.get("delay", node), given.get("generation", node))
     return network
 

@@ -61,9 +61,7 @@ class Scenario:
         if self.warmup:
             document["warmup"] = self.warmup
         if self.assumed != self.network:
-            true = document["network"]
-            assumed = self.assumed.to_document().items()
-            document["assumed"] = {k: v for k, v in assumed if v != true[k]}  # type: ignore[index]
+            document["assumed"] = self.assumed.differences_from(self.network)
         if self.slot_duration is not None:
             document["slot_duration"] = f"{self.slot_duration!r}s"
         if self.radio != parse_radio(None, len(self.network.sources)):
