@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from aoi_core.model.scenario import Scenario
 
 
+IDLE = -1
+"""In place of a source among a slot's grants: the channel is given to none."""
+
+
 class Heard(IntEnum):
     """What the base station can tell of one granted transmission."""
 
@@ -32,7 +36,7 @@ class Fate(IntEnum):
     LATE = 3  # missed its slot's deadline
     NODE_DOWN = 4  # an agent on its way did not answer
     FAULT = 5  # the radio overflowed, underran, held stale samples or was unplugged
-    NOT_SENT = 6  # downlink only: the uplink lost it first
+    NOT_SENT = 6  # the channel was idle or, on the downlink, the uplink lost it first
 
 
 ACK = record([("source", "i8"), ("forwarded", "i8"), ("timestamp", "i8")])
@@ -93,6 +97,7 @@ class Backend(Protocol):
     def exchange(self, slot: int, grants: Ints) -> None:
         """Play `slot` (1, 2, …), in which source `grants[k]` transmits on channel k.
 
+        On a channel that is `IDLE` nothing is heard, and both fates are `NOT_SENT`.
         If the slot was announced, it may be under way or over, and this collects its outcome.
         """
 

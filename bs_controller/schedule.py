@@ -45,7 +45,7 @@ def decision_range(schedule: Schedule, first: int, last: int) -> range:
 
 @spliced
 def grants_of(schedule: Schedule, slot: int) -> Ints:
-    """The source on each channel."""
+    """The source on each channel, or `IDLE`."""
     return schedule.grants[at(slot & (len(schedule.grants) - 1))]
 
 

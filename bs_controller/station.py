@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints, record
-from aoi_core.backend import Heard, Observation
+from aoi_core.backend import IDLE, Heard, Observation
 from aoi_core.compiling.kernels import at, kernel, rare, spliced
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
 from aoi_core.model.network import Network
@@ -17,7 +17,7 @@ from bs_controller.estimation.beliefs import LATEST
 from bs_controller.estimation.history import History, remember
 from bs_controller.estimation.tracker import Tracker
 from bs_controller.policies.policy import Policy
-from bs_controller.policies.selection import select
+from bs_controller.policies.selection import leave_idle, select
 from bs_controller.policies.view import View
 from bs_controller.schedule import Schedule, grants_of, keep_view
 
@@ -35,6 +35,7 @@ class Station(NamedTuple):
     dice_key: np.ndarray  # (1,)
     estimates: bool
     listens: bool
+    idles: bool
 
     @classmethod
     def of(cls, assumed: Network, policy: Policy, seed: int, run: int, last_slot: int) -> Station:
@@ -59,6 +60,7 @@ class Station(NamedTuple):
             dice_key=stream_keys(seed, run, Purpose.POLICY, 1),
             estimates=policy.estimates,
             listens=policy.feedback and any(source.feedback_delay for source in sources),
+            idles=policy.idle,
         )
 
 
@@ -74,15 +76,19 @@ def update_estimates(station: Station, slot: int) -> None:
 
 @kernel
 def grant(station: Station, slot: int) -> None:
-    """Give `slot` to the sources with the K largest `weights`."""
+    """Give `slot` to the sources with the K largest `weights`: if it `idles`, only those over 0."""
     grants = grants_of(station.schedule, slot)
     select(station.weights, grants, station.scratch)
+    if station.idles:
+        leave_idle(station.weights, grants)
     for k in range(len(grants)):
-        station.known.last_granted[at(grants[k])] = slot
+        if grants[k] != IDLE:
+            station.known.last_granted[at(grants[k])] = slot
     if station.schedule.lead:
         keep_view(station.schedule, station.known, slot)
         for k in range(len(grants) * station.estimates):
-            tracker.expect(station.tracker, grants[k], slot)
+            if grants[k] != IDLE:
+                tracker.expect(station.tracker, grants[k], slot)
 
 
 @spliced
@@ -96,10 +102,11 @@ def observe(station: Station, observation: Observation, grants: Ints, slot: int)
     last_heard = station.known.last_heard
     for k in range(len(grants)):  # without a branch, which a lossy link makes unpredictable
         through = observation.heard[k] != Heard.NOTHING
-        last_heard[at(grants[k])] = max(last_heard[at(grants[k])], slot * through)
+        source = at(max(grants[k], 0))  # an idle channel leaves source 0 as it is
+        last_heard[source] = max(last_heard[source], slot * through)
     if station.estimates:
         for k in range(len(grants)):
-            if station.schedule.lead:
+            if station.schedule.lead and grants[k] != IDLE:
                 tracker.resolve(station.tracker, grants[k])
             heard = observation.heard[k]
             if heard != Heard.NOTHING:
@@ -121,6 +128,8 @@ def observe(station: Station, observation: Observation, grants: Ints, slot: int)
 def _follow_uplinks(uplinks: np.ndarray, grants: Ints, heard: Ints, chances: Floats) -> None:
     """The Bayes filter of each Gilbert-Elliott uplink: weigh in the outcomes, then step."""
     for k in range(len(grants)):
+        if grants[k] == IDLE:
+            continue
         link, through = uplinks[grants[k]], heard[k] != Heard.NOTHING
         good = link.chance_good * (link.good if through else 1 - link.good)
         bad = (1 - link.chance_good) * (link.bad if through else 1 - link.bad)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints
-from aoi_core.backend import Fate, Heard, Observation, Truth
+from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import at, inner, spliced
 from aoi_core.model.buffers import Buffers, generate
 from aoi_core.model.delay_line import DelayLine, forward, land
@@ -43,9 +43,18 @@ class World(NamedTuple):
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
     for k in range(len(grants)):
-        _transmit(world, slot, k, grants[k])
+        if grants[k] == IDLE:
+            _send_nothing(world, k)
+        else:
+            _transmit(world, slot, k, grants[k])
     land(world.delay_line, world.draws, world.truth, world.observation, slot)
     generate(world.buffers, slot + 1)
+
+
+@inner
+def _send_nothing(world: World, k: int) -> None:
+    world.observation.heard[k] = Heard.NOTHING
+    world.truth.uplink[k] = world.truth.downlink[k] = Fate.NOT_SENT
 
 
 @inner

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_core.model.network import Network
 
 
@@ -31,3 +32,8 @@ class Policy(NamedTuple):
     oracle: bool = False  # whether it is shown the truth
     learns: bool = False  # whether it replaces the assumed network by what it observes
     compiled: bool = True  # whether Numba can compile `weigh`
+    idle: bool = False  # whether a source whose weight is 0 or less goes without a grant
+
+    def with_options_of(self, choice: PolicyChoice) -> Policy:
+        """A user's policy, as the experiment declares it."""
+        return self._replace(feedback=choice.feedback, oracle=choice.oracle, idle=choice.idle)

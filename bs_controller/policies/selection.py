@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints
+from aoi_core.backend import IDLE
 from aoi_core.compiling.kernels import at, inner, kernel, rare
 
 LARGEST = sys.float_info.max  # infinite weights are clipped to it
@@ -40,6 +41,13 @@ def select(weights: Floats, grants: Ints, scratch: Floats) -> None:
         largest = weight if weight > largest else largest
     grants[len(grants) - 1] = second
     grants[0] = first
+
+
+@inner
+def leave_idle(weights: Floats, grants: Ints) -> None:
+    """Take back the grants of the sources whose weight is 0 or less."""
+    for k in range(len(grants)):
+        grants[k] = grants[k] if weights[at(grants[k])] > 0 else IDLE
 
 
 @rare

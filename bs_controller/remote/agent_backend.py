@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from aoi_core.arrays import Ints
-from aoi_core.backend import Fate, Heard, Observation, Truth
+from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.lab.layout import Lab
 from aoi_core.model.draws import Draws, Erasures, passes
 from aoi_core.protocol.messages import Grant, Relayed, Start, Status, Stop, Transmitted
@@ -92,7 +92,7 @@ class AgentBackend(ABC):
         self._slot = slot
         self.observation.heard[:] = _NOTHING
         self.observation.ack_count[0] = 0
-        self.truth.downlink[:] = _NOT_SENT
+        self.truth.uplink[:] = self.truth.downlink[:] = _NOT_SENT
         self._suspect.clear()
 
     def _by_sender(self, grants: Sequence[Grant]) -> dict[Member, list[Grant]]:
@@ -170,6 +170,11 @@ class AgentBackend(ABC):
 
     def _blame(self, channel: int) -> Fate:
         return self._suspect.get(channel, Fate.RADIO)
+
+
+def given(grants: Ints) -> list[Grant]:
+    """Agents are not told of a channel that is idle."""
+    return [grant for grant in enumerate(grants.tolist()) if grant[1] != IDLE]
 
 
 def _shares(

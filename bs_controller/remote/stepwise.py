@@ -15,7 +15,7 @@ from aoi_core.protocol.messages import (
     Transmit,
     Transmitted,
 )
-from bs_controller.remote.agent_backend import AgentBackend
+from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.roster import Member
 
 # How much of what is left of a paced slot each step may take, so that one silent agent leaves
@@ -35,7 +35,7 @@ class StepwiseBackend(AgentBackend):
         roster.slot = slot
         if roster.down:
             roster.readmit()
-        granted = list(enumerate(grants.tolist()))
+        granted = given(grants)
         self._begin_outcome(slot)
         if played := self._clock.begin(slot):
             sent, bursts = self._transmit(slot, granted)

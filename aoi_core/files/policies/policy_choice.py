@@ -21,7 +21,7 @@ from aoi_core.files.policies.policy_snapshot import (
 from aoi_core.files.policies.policy_sources import PolicySources, gather
 from aoi_core.files.text_file import read_text
 
-KEYS = ("file", "function", "class", "name", "params", "feedback", "oracle")
+KEYS = ("file", "function", "class", "name", "params", "feedback", "oracle", "idle")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class PolicyChoice:
     params_json: str = "{}"  # as text, which can be hashed, and which no run can change
     snapshot: Snapshot | None = field(default=None, compare=False, repr=False)
     snapshot_digest: str = ""
+    idle: bool = False  # whether a source whose weight is 0 or less goes without a grant
 
     @property
     def is_built_in(self) -> bool:
@@ -63,7 +64,7 @@ class PolicyChoice:
             return self.name
         keys = ("name", "function", "feedback", "oracle")
         document = {"file": str(self.file or self.name + SUFFIX)}
-        added = {"class": self.class_name, "params": self.params}
+        added = {"class": self.class_name, "params": self.params, "idle": self.idle}
         return (
             document
             | {key: getattr(self, key) for key in keys}
@@ -150,6 +151,7 @@ def _users(given: dict[str, Node], entry: Node) -> PolicyChoice:
         params_json=json.dumps(parse_params(given["params"]) if "params" in given else {}),
         feedback=given["feedback"].flag() if "feedback" in given else True,
         oracle=given["oracle"].flag() if "oracle" in given else False,
+        idle=given["idle"].flag() if "idle" in given else False,
     )
     if held:
         return _with_snapshot(choice, _snapshot_of(given[held]))

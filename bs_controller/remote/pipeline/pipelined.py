@@ -24,7 +24,7 @@ from aoi_core.lab.layout import Lab
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.protocol.messages import Grant, Report, SendReport, Status, UplinkReport
-from bs_controller.remote.agent_backend import AgentBackend
+from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.peer import Peer
 from bs_controller.remote.pipeline.deadlines import MOST_AHEAD
@@ -88,7 +88,7 @@ class PipelinedBackend(AgentBackend):
         self._has_frozen = False
 
     def announce(self, slot: int, grants: Ints) -> None:
-        self._waiting.append(SlotUnderWay(slot, list(enumerate(grants.tolist()))))
+        self._waiting.append(SlotUnderWay(slot, given(grants)))
         if self._clock.origin is not None and len(self._waiting) >= self._batch_slots:
             self._issue()
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from aoi_core.backend import IDLE
 from aoi_testbed.lab.local_agents import LAYOUT, start_local_agents
 from bs_controller.remote.zmq_testbed import open_lab
 from sim_backend.simulated import SimulatedBackend
@@ -37,6 +38,9 @@ def test_every_slot_equals_the_simulation(testbed, seed, lead):
     case = scenario(300, network, seed=rng.getrandbits(63))
     sample = partial(rng.sample, range(network["sources"]), network["channels"])
     granted = {slot: np.array(sample()) for slot in range(1, case.slots + 1)}
+    if seed % 2:
+        for grants in granted.values():
+            grants[[rng.random() < 0.4 for _ in grants]] = IDLE
     unannounced = deque(granted if lead else ())
     twin = SimulatedBackend(case, run=seed % 3)
     acks = 0
