@@ -34,7 +34,7 @@ class Briefing:
         self.token = secrets.randbits(63)
         self.live = frozenset(route.source for route in scenario.traffic)
         self._link, self._claim, self._corrections = link, claim, dict(corrections)
-        self._network = scenario.network.to_document()
+        self._network = scenario.network.without_objective().to_document()
         self._radio = scenario.radio.to_document()
 
     def start(self, member: Member, slot: int, held: list[int]) -> Start:
