@@ -44,6 +44,7 @@ def policy_digest(choice: PolicyChoice) -> str:
     if choice.is_built_in:
         return ""
     added = [choice.class_name, by_value(choice.params), choice.snapshot_digest]
+    added += [choice.idle] * choice.idle  # only if set, so that earlier digests still match
     released = [choice.code, choice.function, choice.feedback, choice.oracle]
     return digest(released + added if any(added) else released)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints, record
-from aoi_core.backend import Observation
+from aoi_core.backend import IDLE, Observation
 from aoi_core.compiling.kernels import rare
 from aoi_core.model.network import Network
 
@@ -36,7 +36,8 @@ class History(NamedTuple):
 @rare
 def remember(history: History, grants: Ints, observation: Observation, slot: int) -> None:
     for k in range(len(grants)):
-        _append(history, grants[k], slot, observation.heard[k], 0)
+        if grants[k] != IDLE:
+            _append(history, grants[k], slot, observation.heard[k], 0)
     for j in range(observation.ack_count[0]):
         ack = observation.acks[j]
         _append(history, ack.source, ack.forwarded, ACKNOWLEDGED, ack.timestamp)

@@ -112,6 +112,7 @@ class Learner:
                     delay=told.delay,
                     feedback_delay=told.feedback_delay,
                     generation=law.law(longest),
+                    penalty=told.penalty,
                 )
             )
         return replace(self._told, sources=tuple(sources))

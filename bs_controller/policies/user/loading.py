@@ -99,7 +99,7 @@ def _share(choice: PolicyChoice) -> _Shared:
         if definition.keywords or is_method:
             return _Shared(code, digests, None)
         weigh = code.state(definition).weigh
-        return _Shared(code, digests, Policy(weigh, feedback=choice.feedback, oracle=choice.oracle))
+        return _Shared(code, digests, Policy(weigh).with_options_of(choice))
 
 
 def _with_state(choice: PolicyChoice, shared: _Shared, seed: int, run: int) -> LoadedPolicy:
@@ -114,7 +114,7 @@ def _with_state(choice: PolicyChoice, shared: _Shared, seed: int, run: int) -> L
             read.update(inputs.digests())
             return shared.code.state(definition)
 
-    policy = Policy(shared.code.function, state, feedback=choice.feedback, oracle=choice.oracle)
+    policy = Policy(shared.code.function, state).with_options_of(choice)
     return LoadedPolicy(policy, read.copy)
 
 

@@ -45,7 +45,7 @@ def plain_policy(
                 f"Return {len(weights)} numbers, one for each source."
             ) from None
 
-    return Policy(weigh, feedback=choice.feedback, oracle=choice.oracle, compiled=False)
+    return Policy(weigh, compiled=False).with_options_of(choice)
 
 
 def _kept_truth(truth: Truth) -> Truth:
