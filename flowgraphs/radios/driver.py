@@ -6,7 +6,7 @@ import importlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from aoi_core.lab.device import DeviceSettings
 from flowgraphs.frontend import Radio, Side
@@ -23,6 +23,14 @@ class OwnedRadio(Radio, Protocol):
         "model", "serial" and "firmware" are shown. "error" says why the radio cannot be used,
         and "warnings" lists what would make it work badly, each with its remedy.
         """
+
+
+@runtime_checkable
+class SelfTesting(Protocol):
+    """What an `OwnedRadio` adds if it has checks that need its transmitter."""
+
+    def self_test(self) -> dict[str, Any]:
+        """As `describe`, with what those checks find."""
 
 
 class StandIn(Protocol):
@@ -75,6 +83,9 @@ class Driver(Generic[Settings]):
 
     udev_rules: str = ""
     """Likewise: the lines that let the group plugdev open it."""
+
+    sysctls: Callable[[Settings], Mapping[str, int]] = lambda settings: {}
+    """Likewise: the least values of kernel settings, such as "net.core.rmem_max"."""
 
 
 def load_driver(name: str) -> Driver[Any]:

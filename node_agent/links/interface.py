@@ -128,5 +128,8 @@ class Equipment(Protocol):
     def open(self, setup: LinkSetup) -> Link:
         """Raises InputError for a run that it cannot carry, and RunError if it is broken."""
 
-    def describe(self) -> dict[str, Any]:
-        """JSON-ready facts for `doctor`. Asked only between runs, and may take seconds."""
+    def describe(self, transmit: bool = False) -> dict[str, Any]:
+        """JSON-ready facts for `doctor`. Asked only between runs, and may take seconds.
+
+        Only with `transmit` may a radio try its transmitter.
+        """

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from aoi_core.errors import AoiError, InputError
-from flowgraphs.radios.driver import load_driver
+from flowgraphs.radios.driver import SelfTesting, load_driver
 from flowgraphs.toolkit import require_gnuradio
 from node_agent.config import AgentConfig
 from node_agent.links.interface import Equipment
@@ -26,9 +26,13 @@ def open_radio(config: AgentConfig) -> Iterator[Equipment]:
     named = {"label": settings.label, "settings": settings.to_document()}
     transmits = set(config.roles) != {"destination"}
     with driver.own(settings, transmits) as radio:
-        yield AirEquipment(
-            radio, config.link_options, lambda: software | {"radio": named | radio.describe()}
-        )
+
+        def describe(transmit: bool) -> dict[str, Any]:
+            is_tried = transmit and isinstance(radio, SelfTesting)
+            facts = cast(SelfTesting, radio).self_test() if is_tried else radio.describe()
+            return software | {"radio": named | facts}
+
+        yield AirEquipment(radio, config.link_options, describe)
 
 
 def _software_facts(libraries: Mapping[str, Callable[[], str]]) -> dict[str, Any]:

@@ -252,9 +252,12 @@ class AirEquipment:
         self,
         radio: Radio,
         options: Mapping[str, str],
-        describe: Callable[[], dict[str, Any]] = dict,
+        describe: Callable[[bool], dict[str, Any]] = lambda transmit: {},
     ) -> None:
-        self._radio, self._options, self.describe = radio, options, describe
+        self._radio, self._options, self._describe = radio, options, describe
+
+    def describe(self, transmit: bool = False) -> dict[str, Any]:
+        return self._describe(transmit)
 
     def open(self, setup: LinkSetup) -> Link:
         require_gnuradio()

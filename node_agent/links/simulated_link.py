@@ -47,5 +47,5 @@ class SimulatedEquipment:
     def open(self, setup: LinkSetup) -> Link:
         return SimulatedLink()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self, transmit: bool = False) -> dict[str, Any]:
         return {}

@@ -87,5 +87,5 @@ class VirtualEquipment:
     def open(self, setup: LinkSetup) -> Link:
         return VirtualLink(setup, self._options)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self, transmit: bool = False) -> dict[str, Any]:
         return {"gnuradio": require_gnuradio()}
