@@ -121,7 +121,7 @@ class Agent:
             self._session_of(request.token)
             self._end_run()
         elif isinstance(request, Query) and request.survey:
-            self._look_at_equipment(request.lease)
+            self._look_at_equipment(request)
         return self._status()
 
     def _is_holder(self, lease: int) -> bool:
@@ -140,9 +140,9 @@ class Agent:
         if self._lease is not None:
             self._lease.heard = time.monotonic()
 
-    def _look_at_equipment(self, lease: int) -> None:
-        if self._session is None and (self._lease is None or self._is_holder(lease)):
-            self._survey = self._equipment.describe()
+    def _look_at_equipment(self, query: Query) -> None:
+        if self._session is None and (self._lease is None or self._is_holder(query.lease)):
+            self._survey = self._equipment.describe(query.transmit)
             self._renew()
 
     def _start(self, start: Start) -> Started:

@@ -42,6 +42,7 @@ class Claim(Struct, array_like=True):
 class Query(Message, tag=1):
     survey: bool = False  # look at the radio afresh, unless somebody else holds the agent
     lease: Whole = 0
+    transmit: bool = False  # the survey may try the radio's transmitter
 
 
 class Acquire(Message, tag=2):
@@ -130,6 +131,9 @@ class Batch(Message, tag=9):
     steps: list[Send | Listen]
     timing_errors: list[tuple[Slot, Seconds]]  # of this agent's bursts, at the base radio
     shares_air: bool  # another radio sends on the uplink too
+    base_has_clock: bool = False  # so the timing errors are exact, and against that clock
+    # Nanoseconds from a PPS edge to the start of slot 1, if the base radio has such an input.
+    pps_origin: Annotated[int, Meta(ge=0, lt=10**9)] | None = None
 
 
 Reason = Literal[
@@ -203,6 +207,8 @@ class SendReport(Transmitted, tag=71):
 class UplinkReport(Relayed, tag=72):
     slot: Slot
     timing_errors: list[Seconds | None]  # how late each burst began; None if not heard by air
+    # How much later the slot started by the base radio's own clock than by the controller's.
+    clock_lag: Seconds | None = None
 
 
 class DownlinkReport(Message, tag=73):

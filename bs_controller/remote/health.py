@@ -30,11 +30,11 @@ class Probe(NamedTuple):
     problem: Problem | None  # why a run could not use it; a lease is not one
 
 
-def probe_lab(lab: Lab, survey: bool = False) -> list[Probe]:
-    """With `survey`, idle agents look at their radios too."""
+def probe_lab(lab: Lab, survey: bool = False, transmit: bool = False) -> list[Probe]:
+    """With `survey`, idle agents look at their radios too, and with `transmit` may try them."""
     with connect(lab) as peers:
         patience = max(lab.timeout, SURVEY_SECONDS if survey else CONNECT_SECONDS)
-        answers = ask_all(peers, Query(survey), CONNECT_SECONDS, patience)
+        answers = ask_all(peers, Query(survey, transmit=transmit), CONNECT_SECONDS, patience)
         return [_probe(lab, peer, answers.get(name)) for name, peer in peers.items()]
 
 

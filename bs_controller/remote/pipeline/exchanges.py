@@ -25,6 +25,7 @@ from aoi_core.protocol.messages import (
     SendReport,
     UplinkReport,
 )
+from bs_controller.remote.pipeline.base_clock import BaseClock
 from bs_controller.remote.roster import LAST_LOOK_SECONDS, Member, Roster, raise_if_failed
 
 _GLANCE_SECONDS = 0.02  # between looks at whether every agent is still there
@@ -84,6 +85,7 @@ class Exchanges:
         shortest_stall: float,
     ) -> None:
         self.origin: float | None = None  # when slot 1 starts; None: lockstep
+        self.base_clock = BaseClock()
         self.on_drop: Callable[[Member], None] = lambda member: None
         # The first slot under way in which a member may yet be given a step.
         self.first_to_come: Callable[[Member], int | None] = lambda member: None
@@ -135,6 +137,10 @@ class Exchanges:
         if line := self._lines.get(member):
             line.timing_errors.append((slot, error))
 
+    def follow_base_radio(self, lag: float) -> None:
+        if self.origin is not None:
+            self.origin += self.base_clock.slew(lag)
+
     def ours(self, member: Member, moment: float) -> float:
         """The latest that `moment` on the agent's clock can have been on this host's."""
         line = self._lines.get(member)
@@ -144,7 +150,15 @@ class Exchanges:
         for member, line in list(self._lines.items()):
             if line.unsent:
                 now = None if self.origin is None else time.monotonic() - self.origin
-                batch = Batch(self._token, now, line.unsent, line.timing_errors, self._shares_air)
+                batch = Batch(
+                    token=self._token,
+                    now=now,
+                    steps=line.unsent,
+                    timing_errors=line.timing_errors,
+                    shares_air=self._shares_air,
+                    base_has_clock=self.base_clock.is_known,
+                    pps_origin=self.base_clock.pps_origin,
+                )
                 line.unsent, line.unsent_bytes, line.timing_errors = [], 0, []
                 if not member.peer.tell(batch):
                     self._drop(member, "its connection closed")

@@ -27,6 +27,7 @@ from aoi_core.protocol.messages import Grant, Report, SendReport, Status, Uplink
 from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.peer import Peer
+from bs_controller.remote.pipeline.base_clock import pps_edge
 from bs_controller.remote.pipeline.deadlines import MOST_AHEAD
 from bs_controller.remote.pipeline.dispatcher import Dispatcher, SlotUnderWay
 from bs_controller.remote.pipeline.exchanges import Exchanges, Ticket
@@ -85,7 +86,7 @@ class PipelinedBackend(AgentBackend):
         self._lost_destinations: list[tuple[Member, dict[str, Any]]] = []  # with their outages
         self._latency, self._timing_error = Durations(), Durations()
         self._live_held: dict[int, float] = {}  # when live packets came, by the slot of landing
-        self._has_frozen = False
+        self._has_frozen, self._by_air = False, by_air
 
     def announce(self, slot: int, grants: Ints) -> None:
         self._waiting.append(SlotUnderWay(slot, given(grants)))
@@ -121,10 +122,13 @@ class PipelinedBackend(AgentBackend):
         return details
 
     def _start_clock(self) -> None:
+        asks = self._by_air and self._duration and self._base.outage is None
+        edge = pps_edge(self._base.peer) if asks else None
         self._clock.origin = time.monotonic()
         if self._duration:
             self._clock.origin += _START_UP_SECONDS
             self._exchanges.origin = self._clock.origin
+            self._exchanges.base_clock.set_origin(self._clock.origin, edge)
             # Searching all of Numba's objects for garbage would take many slots.
             self._has_frozen = not gc.get_freeze_count()
             gc.freeze()
@@ -220,6 +224,8 @@ class PipelinedBackend(AgentBackend):
         if (report := ticket.report) is None:
             self._lose_uplink(sent, ticket.absence or Fate.LATE)
             return []
+        if report.clock_lag is not None:
+            self._exchanges.follow_base_radio(report.clock_lag)
         timed = zip(expected, report.timing_errors, strict=True)
         errors = {self._sender_of[g[1]]: error for g, error in timed if error is not None}
         for member, error in errors.items():
