@@ -31,7 +31,8 @@ class Controller:
         believed = self.learner.network if self.learner else scenario.assumed
         self.station = Station.of(believed, policy, scenario.seed, run, scenario.last_slot)
         self.scenario = scenario
-        self._policy_state = policy.state(believed) if policy.state else None
+        shown = (believed, self.station) if policy.reads_history else (believed,)
+        self._policy_state = policy.state(*shown) if policy.state else None
         self._bound: tuple[Station, Truth, BoundPolicy] | None = None
         self._trace = np.zeros((trace_slots, len(scenario.network.sources)), ROW)
         self.recorder = self._recorder_for(range(1, (scenario.warmup or scenario.slots) + 1))

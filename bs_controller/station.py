@@ -28,7 +28,7 @@ class Station(NamedTuple):
     known: View  # its slot and dice are not kept up
     tracker: Tracker
     uplinks: np.ndarray  # (N,) of _UPLINK; empty if none is bursty
-    history: History  # empty unless the policy learns
+    history: History  # empty unless the policy learns, or reads it
     weights: Floats  # (N,)
     schedule: Schedule
     scratch: Floats  # (N,)
@@ -53,7 +53,7 @@ class Station(NamedTuple):
                 modelled, channels, feedback=policy.feedback, lead=assumed.grant_lead
             ),
             uplinks=uplinks,
-            history=History.of(assumed if policy.learns else None),
+            history=History.of(assumed if policy.learns or policy.reads_history else None),
             weights=np.zeros(len(sources)),
             schedule=Schedule.of(assumed, last_slot),
             scratch=np.zeros(len(sources)),

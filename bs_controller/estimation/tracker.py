@@ -226,7 +226,7 @@ def _update(tracker: Tracker, source: Index, slot: int) -> None:
         index = path.oldest
     while index != NONE:
         entry = tracker.log[at(index)]
-        delivery = _delivery(tracker, path, now - 1 - entry.slot)
+        delivery = delivery_chance(tracker.returned, path, now - 1 - entry.slot)
         if not beliefs.receive(state, law, latest, entry.slot, entry.repeated, delivery):
             path.impossible += not entry.odd
             entry.odd = True
@@ -255,18 +255,18 @@ def _give_up_overdue(tracker: Tracker, source: Index, slot: int) -> None:
         if waited < path.wait:
             return
         law, settled = state.laws[source], state.beliefs[source, SETTLED]
-        delivery = _delivery(tracker, path, waited)
+        delivery = delivery_chance(tracker.returned, path, waited)
         possible = beliefs.receive(state, law, settled, entry.slot, entry.repeated, delivery)
         path.impossible += (not (possible or entry.odd)) + (path.downlink * path.feedback == 1)
         path.oldest = entry.next
 
 
 @inner
-def _delivery(tracker: Tracker, path: Record, waited: int) -> float:
+def delivery_chance(returned: Floats, path: Record, waited: int) -> float:
     """P(a packet gets to the destination | no acknowledgement came within `waited` slots)."""
     if path.wait == NONE or waited < path.soonest:
         return path.downlink
     heard = path.feedback
     if waited < path.wait:
-        heard *= tracker.returned[at(path.returned + waited - path.soonest)]
+        heard *= returned[at(path.returned + waited - path.soonest)]
     return 0.0 if heard == 1 else path.downlink * (1 - heard) / (1 - path.downlink * heard)

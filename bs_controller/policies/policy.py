@@ -25,13 +25,17 @@ class Policy(NamedTuple):
 
     weigh: Callable[..., None]
     # Makes one run's state from the assumed network: arrays and numbers, or a NamedTuple of them.
-    state: Callable[[Network], Any] | None = None
+    state: Callable[..., Any] | None = None
     estimates: bool = True  # whether it reads the estimator
     feedback: bool = True  # whether it listens to acknowledgements
     needs_feedback: bool = False
     oracle: bool = False  # whether it is shown the truth
     learns: bool = False  # whether it replaces the assumed network by what it observes
     compiled: bool = True  # whether Numba can compile `weigh`
+    # Whether `state` gets the station too, whose `history` the policy must then empty each slot.
+    reads_history: bool = False
+    # Why it cannot schedule a network, with the remedy, as the end of a sentence; or None.
+    refusal: Callable[[Network], str | None] | None = None
     idle: bool = False  # whether a source whose weight is 0 or less goes without a grant
 
     def with_options_of(self, choice: PolicyChoice) -> Policy:

@@ -143,6 +143,8 @@ def check_policies(scenarios: list[Scenario]) -> None:
                 if policy.state and not choice.is_built_in:
                     policy.state(scenario.assumed)
             check_feedback(choice, resolved[choice], scenario)
+            if (refusal := resolved[choice].refusal) and (reason := refusal(scenario.assumed)):
+                raise InputError(f"{choice.where}: `{choice.name}` {reason}")
 
 
 def check_feedback(choice: PolicyChoice, policy: Policy, scenario: Scenario) -> None:
