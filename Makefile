@@ -1,4 +1,6 @@
-RADIO_PACKAGES = python3-venv gnuradio libiio0 libiio-utils
+# The last three are for the stand-in USRPs, which are compiled when first used.
+RADIO_PACKAGES = python3-venv gnuradio libiio0 libiio-utils python3-uhd python3-soapysdr \
+	uhd-soapysdr libsoapysdr-dev g++
 # The slower tests open GNU Radio Companion, and deploy over SSH to hosts in network namespaces.
 ALL_PACKAGES = $(RADIO_PACKAGES) xvfb xauth gir1.2-gtk-3.0 python3-gi-cairo \
 	git iproute2 nftables openssh-client openssh-server python3-apt sudo systemd udev
@@ -21,7 +23,7 @@ demo: ## Install in .venv, run the quickstart, and draw it
 	.venv/bin/aoi-testbed report $(DEMO)
 	@echo "The figure of this table is $(DEMO)/report/quickstart-aoi.png"
 
-radio: ## Install GNU Radio and libiio with apt, and every extra in .venv
+radio: ## Install GNU Radio, libiio, UHD and SoapySDR with apt, and every extra in .venv
 	@scripts/packages.sh $(RADIO_PACKAGES)
 	@scripts/environment.sh radio .venv report,cluster,radio,deploy
 
