@@ -12,6 +12,7 @@ from aoi_core.backend import Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.network import Network
 from bs_controller.estimation.beliefs import Record
+from bs_controller.penalty_score import PenaltyScore, add_penalties
 
 Estimates = tuple[Floats, Floats, Ints]
 """The `source_age`, `destination_age` and `acknowledged` of the view that decided a slot."""
@@ -19,9 +20,11 @@ Estimates = tuple[Floats, Floats, Ints]
 BATCHES = 20  # equal stretches of a run, whose means give a single run its interval
 TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
 LOSSES = [fate for fate in Fate if fate not in (Fate.OK, Fate.NOT_SENT)]
+LARGEST_PENALTY = 1e150  # a mean above this has overflowed: its variance would fit no float
 
 _EXACT_AGES = 256  # ages below this have a bin each; every doubling beyond has _OCTAVE bins
 _OCTAVE = 32
+_AGES, _PENALTIES = 0, BATCHES  # where the batches of each start
 
 _SCORE = record(
     [
@@ -58,10 +61,11 @@ class Recorder(NamedTuple):
     destination_errors: Floats
     fates: Ints  # (N, 2, Fate): uplink and downlink counts
     slopes: Floats  # (N, bins, 2): see `_close_tooth`
-    batches: Floats  # (BATCHES,) Σ α·h
+    batches: Floats  # (2·BATCHES,) Σ α·h of each batch, and then Σ α·f(h)
     batch_slots: int
     first_slot: int  # the first that is counted
     trace: np.ndarray  # (slots, N) of ROW, a ring; empty if no trace is wanted
+    penalty_score: PenaltyScore
 
     @classmethod
     def of(
@@ -78,18 +82,38 @@ class Recorder(NamedTuple):
             destination_errors=np.zeros(count * estimates),
             fates=np.zeros((count, 2, len(Fate)), np.int64),
             slopes=np.zeros((count, _bin(counted.stop - 1) + 1, 2)),
-            batches=np.zeros(BATCHES),
+            batches=np.zeros(2 * BATCHES),
             batch_slots=-(-len(counted) // BATCHES),
             first_slot=counted.start,
             trace=trace,
+            penalty_score=PenaltyScore.of(network),
         )
 
     def ewsaoi(self, slots: int) -> float:
         """(1/TN)·Σ α·h over `slots` slots, which must be all that it has recorded."""
-        return float(self.batches.sum()) / (slots * len(self.scores))
+        return self._mean(_AGES, slots)
 
     def batch_means(self, slots: int) -> list[float]:
-        whole = self.batches[: slots // self.batch_slots]
+        return self._batch_means(_AGES, slots)
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether any source's penalty is other than its age."""
+        return len(self.penalty_score.tallies) > 0
+
+    def penalty(self, slots: int) -> float:
+        """(1/TN)·Σ α·f(h), as for `ewsaoi`. It is infinite if it overflowed."""
+        with np.errstate(over="ignore"):
+            return self._mean(_PENALTIES if self.has_penalty else _AGES, slots)
+
+    def penalty_batch_means(self, slots: int) -> list[float]:
+        return self._batch_means(_PENALTIES if self.has_penalty else _AGES, slots)
+
+    def _mean(self, start: int, slots: int) -> float:
+        return float(self.batches[start : start + BATCHES].sum()) / (slots * len(self.scores))
+
+    def _batch_means(self, start: int, slots: int) -> list[float]:
+        whole = self.batches[start : start + slots // self.batch_slots]
         return (whole / (self.batch_slots * len(self.scores))).tolist()
 
     def columns(self, slots: int) -> dict[str, list[Any]]:
@@ -108,6 +132,8 @@ class Recorder(NamedTuple):
                 ("destination_rmse", self.destination_errors),
             )
         }
+        means = (self.penalty_score.totals() / slots).tolist()
+        penalties = [mean if mean <= LARGEST_PENALTY else None for mean in means]
         return {
             "aoi": aoi,
             "peak_aoi": [total / number if number else None for total, number in peaks],
@@ -120,6 +146,7 @@ class Recorder(NamedTuple):
             **errors,
             **{f"uplink_lost_{fate.name.lower()}": up[fate] for fate in LOSSES},
             **{f"downlink_lost_{fate.name.lower()}": down[fate] for fate in LOSSES},
+            **({"aoi_penalty": penalties} if penalties else {}),
         }
 
 
@@ -137,7 +164,11 @@ def record_ages(recorder: Recorder, truth: Truth, estimates: Estimates, slot: in
         which = at(recorder.refreshed[j])
         _close_tooth(recorder.scores[which], recorder.slopes[which], slot - 1)
         recorder.scores[which].held = truth.destination_timestamp[which]
-    recorder.batches[at(slot - recorder.first_slot) // at(recorder.batch_slots)] += weighted
+    batch = at(slot - recorder.first_slot) // at(recorder.batch_slots)
+    recorder.batches[batch] += weighted
+    if len(recorder.penalty_score.tallies):
+        penalty = add_penalties(recorder.penalty_score, truth.destination_timestamp, slot)
+        recorder.batches[at(_PENALTIES) + batch] += penalty
     if len(recorder.source_errors):
         _add_errors(recorder.source_errors, source_age, truth.source_timestamp, slot)
         _add_errors(recorder.destination_errors, destination_age, truth.inbound_timestamp, slot)
