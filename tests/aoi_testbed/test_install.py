@@ -11,6 +11,7 @@ import zipfile
 import pytest
 
 from aoi_testbed import load, open_results, run
+from flowgraphs.radios.soapy_stand_in.building import SOURCE as STAND_IN_SOURCE
 from tests.support.experiments import QUICKSTART
 from tests.support.paths import ROOT
 
@@ -57,6 +58,7 @@ def test_a_wheel_and_a_git_url_install_and_run(tmp_path, call):
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert any(name.startswith("aoi_testbed/shipped/deploy/") for name in names)
+    assert {str(path.relative_to(ROOT)) for path in STAND_IN_SOURCE.iterdir()} < set(names)
     assert not any(name.endswith(".key_secret") for name in names)
 
     call(sys.executable, "-m", "venv", "venv")

@@ -39,7 +39,7 @@ class StandInRadio:
         self.serial, self.model = serial, model
         self.uri = self.soapy_args = f"driver={DRIVER_KEY},serial={serial}"
         self.uhd_args = f"type=soapy,{self.soapy_args}"
-        self._air, self._number, self._conditions = air, number, conditions
+        self.air, self._number, self._conditions = air, number, conditions
 
     def unplug(self) -> None:
         """Cut its power. Whoever has it open must open it anew after `plug_in`."""
@@ -51,7 +51,7 @@ class StandInRadio:
 
     def stall(self, seconds: float) -> None:
         """Let no sample cross its cable for so long: bursts come late, and the buffer overflows."""
-        self.change(stalled_until=time.monotonic() + seconds - self._air.epoch)
+        self.change(stalled_until=time.monotonic() + seconds - self.air.epoch)
 
     def change(self, **conditions: float) -> None:
         """Give new values to keywords of `Air.add`, such as `ppm=3` or `reference=False`."""
@@ -75,8 +75,8 @@ class StandInRadio:
         return f"sends bursts at {state.tx_frequency / 1e6:.6g} MHz, gain {state.tx_gain:g} dB"
 
     def clock_ns(self, at: float) -> int:
-        """What its clock, as it is set now, shows at that time of `time.monotonic`."""
-        return int(self._call("radio_time_ns", at - self._air.epoch))
+        """What its clock showed at that time of `time.monotonic`, or will show if left alone."""
+        return int(self._call("radio_time_ns", at - self.air.epoch))
 
     def bursts(self) -> list[Burst]:
         """All that it has sent or has queued, in order. Late packets never get here."""
@@ -103,8 +103,8 @@ class StandInRadio:
             return None
         first, last = with_signal[0], with_signal[-1]
         return Burst(
-            start=self._air.epoch + first.start + first.signal_from / first.rate,
-            end=self._air.epoch + last.start + last.signal_to / last.rate,
+            start=self.air.epoch + first.start + first.signal_from / first.rate,
+            end=self.air.epoch + last.start + last.signal_to / last.rate,
             frequency=first.frequency,
             sample_rate=first.rate,
             power_dbm=20 * math.log10(first.level),
@@ -113,4 +113,4 @@ class StandInRadio:
         )
 
     def _call(self, function: str, *arguments: Any) -> Any:
-        return self._air.call(function, self._number, *arguments)
+        return self.air.call(function, self._number, *arguments)

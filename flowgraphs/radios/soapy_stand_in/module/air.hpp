@@ -20,7 +20,7 @@ namespace stand_in {
 using Sample = std::complex<float>;
 constexpr float WIRE_SCALE = 32767;
 constexpr size_t MOST_BOARDS = 64;
-constexpr uint64_t KEPT_EMISSIONS = 1 << 16, KEPT_SAMPLES = 1 << 22;
+constexpr uint64_t KEPT_EMISSIONS = 1 << 16, KEPT_SAMPLES = 1 << 22, KEPT_CLOCKS = 1 << 10;
 
 inline double amplitude(double decibels) { return std::pow(10.0, decibels / 20); }
 
@@ -72,6 +72,11 @@ struct WireSample {
     int16_t i, q;
 };
 
+struct PastClock {
+    double until;
+    Clock clock;
+};
+
 struct Board {
     Text serial, model;
     Conditions conditions;
@@ -88,9 +93,26 @@ struct Board {
     bool has_tx_stream;
     uint64_t late_packets, underflows, overflows;
 
-    uint64_t emitted, samples_sent;
+    uint64_t clock_changes, emitted, samples_sent;
+    PastClock past_clocks[KEPT_CLOCKS];
     Emission emissions[KEPT_EMISSIONS];
     WireSample samples[KEPT_SAMPLES];
+
+    // The clock, to be changed. What it showed until now is kept, for tests that look back.
+    Clock &clock_from(double now) {
+        past_clocks[clock_changes++ % KEPT_CLOCKS] = {now, clock};
+        return clock;
+    }
+
+    const Clock &clock_at(double time) const {
+        const Clock *found = &clock;
+        for (uint64_t back = 1; back <= std::min(clock_changes, KEPT_CLOCKS); back++) {
+            const PastClock &past = past_clocks[(clock_changes - back) % KEPT_CLOCKS];
+            if (past.until <= time || !past.clock.nominal()) break;
+            found = &past.clock;
+        }
+        return *found;
+    }
 
     Emission &emission(uint64_t number) { return emissions[number % KEPT_EMISSIONS]; }
 

@@ -217,7 +217,7 @@ public:
         latch_pps(_board, lock.now);
         const int64_t ticks = SoapySDR::timeNsToTicks(time_ns, _board.clock.nominal());
         if (what == "PPS") set_time_at_next_pps(_board, lock.now, ticks);
-        else _board.clock.set(lock.now, lock.now, ticks);
+        else _board.clock_from(lock.now).set(lock.now, lock.now, ticks);
     }
 
     // Sensors

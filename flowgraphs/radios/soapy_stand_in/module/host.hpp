@@ -96,7 +96,7 @@ public:
         const Profile profile = profile_of(board.model.str());
         const Locked lock(*air);
         if (board.plugged_in) return;
-        board.clock.power_on(lock.now, profile.default_master_clock, 0, clock_reading);
+        board.clock_from(lock.now).power_on(lock.now, profile.default_master_clock, 0, clock_reading);
         board.ticks_at_pps = 0;
         board.pps_latched_at = lock.now;
         reset_settings(board, profile, lock.now);

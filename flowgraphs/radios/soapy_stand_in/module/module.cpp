@@ -80,8 +80,8 @@ EXPORT void radio_set_conditions(Host *host, int radio, const Conditions *condit
 }
 
 EXPORT int64_t radio_time_ns(Host *host, int radio, double seconds) {
-    const Clock &clock = host->air->boards[radio].clock;
     const Locked lock(*host->air);
+    const Clock &clock = host->air->boards[radio].clock_at(seconds);
     return SoapySDR::ticksToTimeNs(clock.ticks_at(seconds), clock.nominal());
 }
 

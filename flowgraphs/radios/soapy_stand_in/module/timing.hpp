@@ -36,7 +36,7 @@ inline void latch_pps(Board &board, double now) {
 // Call after the clock's source, its cable or its crystal has changed.
 inline void run_clock(Board &board, double now, double nominal) {
     const bool follows = follows_reference(board);
-    board.clock.run_at(now, nominal, follows ? 0 : board.conditions.ppm);
+    board.clock_from(now).run_at(now, nominal, follows ? 0 : board.conditions.ppm);
     board.locked_from = follows ? std::min(board.locked_from, now + LOCK_SECONDS) : INFINITY;
 }
 
@@ -44,7 +44,7 @@ inline void set_time_at_next_pps(Board &board, double now, int64_t ticks) {
     const auto edge = last_pps(board, now);
     if (!edge) return;  // no error: the radio waits for an edge that never comes
     const double second = board.time_source == "internal" ? 1 / board.clock.speed() : 1;
-    board.clock.set(now, *edge + second, ticks);
+    board.clock_from(now).set(now, *edge + second, ticks);
 }
 
 }  // namespace stand_in
