@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from itertools import cycle
 from typing import Any
@@ -27,8 +27,6 @@ def start_stand_ins(
     `crystal_errors` says, by agent, how many ppm fast its radio is to run.
     """
     airs = _orders_by_air(lab, crystal_errors or {})
-    if len(airs) > 1:
-        note(lab.origin, "these kinds' stand-ins share no air, so no packet passes between them.")
     stand_ins: dict[str, StandIn] = {}
     with ExitStack() as stack:
         for serve, orders in airs.items():
@@ -37,7 +35,23 @@ def start_stand_ins(
             except InputError as error:
                 raise InputError(f"{lab.origin}: {error}") from None
             stand_ins.update(zip((order.agent for order in orders), served, strict=True))
+        if len(airs) > 1:
+            _join_airs(stand_ins.values(), stack, len(airs), lab.origin)
         yield stand_ins
+
+
+def _join_airs(stand_ins: Collection[StandIn], stack: ExitStack, airs: int, origin: str) -> None:
+    from flowgraphs.radios.pluto.stand_in import StandInPluto
+    from flowgraphs.radios.soapy_stand_in import StandInRadio
+    from flowgraphs.radios.soapy_stand_in.joining import joined
+
+    pluto = next((each for each in stand_ins if isinstance(each, StandInPluto)), None)
+    soapy = next((each for each in stand_ins if isinstance(each, StandInRadio)), None)
+    if pluto and soapy:
+        stack.enter_context(joined(soapy.air, pluto.air))
+        airs -= 1
+    if airs > 1:
+        note(origin, "these kinds' stand-ins share no air, so no packet passes between them.")
 
 
 def _orders_by_air(

@@ -15,7 +15,7 @@ _LOOK_EVERY = 0.25  # seconds
 
 
 def command(
-    lab: Annotated[Path, typer.Argument(help="A lab file whose radios have loopback URIs.")],
+    lab: Annotated[Path, typer.Argument(help="A lab file whose radios name stand-ins.")],
     loss: Annotated[
         str, typer.Option(metavar="DB", help="The attenuation between any two radios.")
     ] = "40",

@@ -115,6 +115,16 @@ class Station(Protocol):
     def carriers(self) -> list[Carrier]: ...
 
 
+class Neighbour(Protocol):
+    """The air of another kind of stand-in, whose radios and ours hear each other."""
+
+    def carry(self, emission: Emission) -> None:
+        """Called under our lock. It may put off the emission's start."""
+
+    def add_to(self, block: Samples, start: float, receiver: Tuning) -> None:
+        """Add what its radios have sent, after the loss."""
+
+
 class Air:
     """Every radio hears every transmitter, its own too, `loss_db` weaker."""
 
@@ -123,6 +133,7 @@ class Air:
         # One lock for all radios. Under it a block gets its start time and reaches everybody, so
         # no pause of this process can make a receiver miss it.
         self.lock = threading.RLock()
+        self.neighbour: Neighbour | None = None
         self._stations: list[Station] = []
         self._seeds = np.random.SeedSequence(seed)
         signal_kernels.compile_kernels()
@@ -139,6 +150,8 @@ class Air:
                 self._stations.remove(station)
 
     def emit(self, emission: Emission) -> None:
+        if neighbour := self.neighbour:
+            neighbour.carry(emission)
         for station in self._stations:
             station.hear(emission)
 

@@ -205,6 +205,8 @@ class Board:
             return block
         for arrival in arrivals:
             arrival.add_to(block, start, tuning, self._air.gain)
+        if neighbour := self._air.neighbour:
+            neighbour.add_to(block, start, tuning)
         for carrier in carriers:
             offset = carrier.frequency - tuning.frequency
             if height := carrier.amplitude * self._air.gain * tuning.passes(offset):
