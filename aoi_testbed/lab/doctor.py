@@ -51,7 +51,7 @@ class Diagnosis:
 
 def diagnose(lab: Lab, transmit: bool = True, channels: int = 2) -> Diagnosis:
     """With `transmit`, a sound and idle lab of radios is tried on the air, at K = `channels`."""
-    diagnosis = Diagnosis(lab, probe_lab(lab, survey=True))
+    diagnosis = Diagnosis(lab, probe_lab(lab, survey=True, transmit=transmit))
     for probe in diagnosis.probes:
         diagnosis.findings += _findings(probe)
     diagnosis.findings += equipment_findings(diagnosis.probes)

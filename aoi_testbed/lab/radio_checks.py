@@ -135,6 +135,22 @@ def _of_agent(agent: LabAgent, equipment: dict[str, Any]) -> Iterator[Finding]:
     facts = [f"{name} {version}" for name, version in facts_under(equipment, "software").items()]
     facts += [f"{key} {radio[key]}" for key in ("model", "serial", "firmware") if key in radio]
     yield Finding("note", f"Agent {agent.name} has {', '.join(facts)}.")
+    if timing := _timing(radio):
+        yield Finding("note", f"The radio of {agent.name} {timing}.")
+
+
+def _timing(radio: dict[str, Any]) -> str:
+    """What is sound. The driver has a warning, with its remedy, for each thing that is not."""
+    if radio.get("clock") is False:
+        return "has no clock, so its host times the bursts"
+    if radio.get("clock") is not True:
+        return ""
+    clauses = ["times bursts by its own clock"]
+    if radio.get("reference_locked") is True:
+        clauses.append(f"is locked to its {radio.get('reference')} reference")
+    if radio.get("late_burst_reported") is True:
+        clauses.append("reported a burst that was sent late on purpose")
+    return ", and ".join(clauses)
 
 
 def _of_settings(agent: LabAgent, equipment: dict[str, Any]) -> Iterator[Finding]:
