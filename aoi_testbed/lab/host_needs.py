@@ -16,8 +16,19 @@ def radio_variables(agents: Sequence[LabAgent]) -> dict[str, Any]:
         return {}
     drivers = [load_driver(name) for name in names]
     rules = dict.fromkeys(driver.udev_rules.strip() for driver in drivers if driver.udev_rules)
-    return {
+    variables: dict[str, Any] = {
         "aoi_drivers": names,
         "aoi_radio_packages": sorted({name for driver in drivers for name in driver.apt_packages}),
         "aoi_udev_rules": "\n".join(rules),
     }
+    sysctls = _least_sysctls(agents)
+    return variables | {"aoi_sysctls": sysctls} if sysctls else variables
+
+
+def _least_sysctls(agents: Sequence[LabAgent]) -> dict[str, int]:
+    """Enough for the most demanding radio."""
+    least: dict[str, int] = {}
+    for radio in (agent.radio for agent in agents if agent.radio is not None):
+        for name, value in load_driver(radio.driver).sysctls(radio).items():
+            least[name] = max(value, least.get(name, value))
+    return least

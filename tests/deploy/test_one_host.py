@@ -1,5 +1,6 @@
 """The role by itself where systemd does not run, and radios on the controller's own machine."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -157,6 +158,26 @@ def test_udev_gives_a_pluto_to_plugdev(role, product, is_ours):
     for effect in (f"GROUP {group}", "MODE 0660"):
         assert bool(re.search(rf"91-aoi-testbed.rules:\d+ {effect}", done.stderr)) == is_ours
     assert ("ID_MM_DEVICE_IGNORE=1" in done.stdout) == is_ours
+
+
+def test_the_role_fetches_what_radios_lack_and_never_lowers_a_kernel_setting(role):
+    """These hosts cannot write to /proc/sys, as a container cannot."""
+    present = int(role.host.sh("cat /proc/sys/net/core/somaxconn"))
+    least = {"net.core.rmem_max": 2**31 - 1, "net.core.somaxconn": 1}
+    downloads = {
+        "/etc/hosts": ["touch", "/var/needless"],
+        "/var/image": ["touch", "/var/image"],
+        "/var/other": ["sh", "-c", "echo no route; exit 1"],
+    }
+    said = role.play("-e", json.dumps({"aoi_sysctls": least, "aoi_downloads": downloads}))
+    said = " ".join(said.split())
+    assert (role.host.exists("/var/image"), role.host.exists("/var/needless")) == (True, False)
+    assert "did not fetch /var/other: no route." in said
+    assert "net.core.rmem_max could not be raised" in said
+    assert role.host.sh("grep -v '^#' /etc/sysctl.d/60-aoi-testbed.conf").splitlines() == [
+        f"net.core.rmem_max = {2**31 - 1}",
+        f"net.core.somaxconn = {present}",
+    ]
 
 
 def test_the_role_removes(role):

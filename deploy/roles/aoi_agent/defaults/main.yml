@@ -4,5 +4,7 @@ aoi_link: radio
 aoi_drivers: [pluto]
 aoi_radio_packages: [libiio-utils]
 aoi_udev_rules: "{{ lookup('ansible.builtin.file', 'pluto.rules') }}"
+aoi_sysctls: {}
+aoi_downloads: {}
 aoi_wheelhouse: ""
 aoi_force: false

@@ -8,7 +8,7 @@ import platform
 import shutil
 import sys
 
-from ansible.module_utils.aoi_common import package_version
+from ansible.module_utils.aoi_common import SYSCTLS, package_version
 from ansible.module_utils.basic import AnsibleModule
 
 SUPPORTED = {("debian", "12"), ("debian", "13"), ("ubuntu", "22.04"), ("ubuntu", "24.04")}
@@ -37,6 +37,7 @@ def main() -> None:
         notes=notes,
         missing=missing,
         has_plugdev=any(group.gr_name == "plugdev" for group in grp.getgrall()),
+        has_sysctls=SYSCTLS.exists(),
     )
 
 

@@ -30,6 +30,14 @@ argument_specs:
         elements: str
       aoi_udev_rules:
         description: The udev rules that let the group plugdev open them. By default, a Pluto's.
+      aoi_sysctls:
+        description: The least values of kernel settings that they need, such as net.core.rmem_max.
+        type: dict
+        default: {}
+      aoi_downloads:
+        description: Files that they need and no package has, each with the command that fetches it.
+        type: dict
+        default: {}
       aoi_wheelhouse:
         description: A folder of wheels on the controller, for hosts that reach no package index.
         default: ""

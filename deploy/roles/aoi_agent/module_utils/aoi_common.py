@@ -16,6 +16,8 @@ LIBRARIES = HOME / "libraries"
 RELEASES = HOME / "releases"
 CURRENT = HOME / "current"
 CONFIGURATION = Path("/etc/aoi-testbed")
+# Before the 99-sysctl.conf of the host, whose own values therefore win.
+SYSCTLS = Path("/etc/sysctl.d/60-aoi-testbed.conf")
 # Written last, so a folder without it was left by an interrupted installation.
 # That of a release names its libraries.
 COMPLETE = "complete"

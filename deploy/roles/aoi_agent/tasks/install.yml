@@ -50,6 +50,16 @@
     udevadm trigger --settle --subsystem-match=usb --attr-match=idVendor=$vendor || exit; done; }
   when: aoi_rule is changed and not ansible_check_mode
 
+- name: Fetch the radios' images
+  aoi_downloads:
+    commands: "{{ aoi_downloads }}"
+  when: aoi_downloads | length > 0
+
+- name: Set the kernel's limits for the radios
+  aoi_sysctls:
+    least: "{{ aoi_sysctls }}"
+  when: aoi_sysctls | length > 0 or aoi_found.has_sysctls
+
 - name: Install aoi-testbed and its libraries
   aoi_release:
     wheel: "{{ aoi_wheel }}"

@@ -9,6 +9,10 @@
     path: "{{ aoi_udev_rule }}"
     state: absent
 
+- name: Remove the kernel's limits for the radios
+  aoi_sysctls:
+    least: {}
+
 - name: Remove the user aoi-testbed
   ansible.builtin.user:
     name: "{{ aoi_user }}"
