@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Floats, Ints
 from aoi_core.backend import Backend
-from aoi_core.compiling.kernels import kernel
+from aoi_core.compiling.kernels import at, kernel
+from aoi_core.compiling.references import by_reference
+from aoi_core.model.network import Network
+from aoi_core.model.penalty_kernel import Penalties, penalty_at
 from bs_controller.controller import Controller
 from bs_controller.policies.selection import checked_weights
 from bs_controller.policies.view import View
@@ -47,7 +51,7 @@ class Stepper:
         """That of the turn which would come next, once `view` is None."""
         station = self.controller.station
         slot = station.schedule.last_slot + station.schedule.lead + 1
-        return station.known._replace(slot=slot, dice=look_beyond(station, slot))
+        return station.known._replace(slot=slot, dice=look_beyond(by_reference(station), slot))
 
     def _all_decisions(self, loop: SlotLoop) -> Iterator[View]:
         controller = self.controller
@@ -57,12 +61,26 @@ class Stepper:
                 yield View(slot, chance, *fields)
 
 
+class Objective(NamedTuple):
+    """What a slot costs."""
+
+    priority: Floats  # α
+    penalties: Penalties  # f; empty where it is the age itself
+
+    @classmethod
+    def of(cls, network: Network) -> Objective:
+        priority = np.array([source.priority for source in network.sources], np.float64)
+        return cls(priority, Penalties.of(network.penalties if network.has_penalty else []))
+
+
 @kernel
-def slot_cost(priority: Floats, destination_timestamp: Ints, slot: int) -> float:
-    """(1/N)·Σ α·h at the start of `slot`. Its mean over a run's counted slots is `ewsaoi`."""
-    weighted = 0.0
+def slot_cost(objective: Objective, destination_timestamp: Ints, slot: int) -> float:
+    """(1/N)·Σ α·f(h) at the start of `slot`. A run's mean of it is `penalty`, or else `ewsaoi`."""
+    weighted, priority, penalties = 0.0, objective.priority, objective.penalties
     for source in range(len(priority)):
-        weighted += priority[source] * (slot - destination_timestamp[source])
+        age = slot - destination_timestamp[source]
+        cost = penalty_at(penalties, at(source), age) if len(penalties.rows) else age
+        weighted += priority[source] * cost
     return weighted / len(priority)
 
 
@@ -81,9 +99,9 @@ class _CostedBackend:
         self.announce, self.details = backend.announce, backend.details
         self.cost = 0.0
         self._backend, self._warmup = backend, controller.scenario.warmup
-        self._priority = np.array([s.priority for s in controller.scenario.network.sources])
+        self._objective = by_reference(Objective.of(controller.scenario.network))
 
     def exchange(self, slot: int, grants: Ints) -> None:
         if slot > self._warmup:
-            self.cost += slot_cost(self._priority, self.truth.destination_timestamp, slot)
+            self.cost += slot_cost(self._objective, self.truth.destination_timestamp, slot)
         self._backend.exchange(slot, grants)

@@ -1,8 +1,4 @@
-"""Simulated runs that pause at every decision, and all go on in one compiled call.
-
-Handing Numba a run's tuples of arrays takes far longer than playing a slot. So they are packed
-into memory once, and the call is given their addresses.
-"""
+"""Simulated runs that pause at every decision, and all go on in one compiled call."""
 
 from __future__ import annotations
 
@@ -14,7 +10,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, record
 from aoi_core.compiling.dispatch import specialised
-from aoi_core.compiling.kernels import inner, kernel
+from aoi_core.compiling.kernels import kernel
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies import features
@@ -27,16 +23,13 @@ from bs_controller.recorder import Recorder
 from bs_controller.schedule import grants_of
 from bs_controller.slot_loop import close_slot, open_turn
 from bs_controller.station import Station, grant
-from bs_controller.stepper import look_beyond, slot_cost
-from sim_backend.stacking import PackedRows, put_row, row_of, stacked, unpack
+from bs_controller.stepper import Objective, look_beyond, slot_cost
+from sim_backend.stacking import Rows, put_row, row_at, row_of, stacked
 from sim_backend.world import World, exchange
 
 _PROGRESS = record(
     [
-        ("row", "i8"),
-        ("state", "i8"),  # the address of the _State's `PackedRows`
-        ("warming", "i8"),  # that of the warm-up's Recorder
-        ("counting", "i8"),  # and of the counted slots'
+        ("run", "i8"),  # the address of its _Run
         ("slot", "i8"),  # the next to decide; 0 before the first turn
         ("dice", "f8"),
         ("cost", "f8"),  # of the counted slots that its latest step played
@@ -45,16 +38,12 @@ _PROGRESS = record(
 )
 
 
-class _State(NamedTuple):
+class _Run(NamedTuple):
     station: Station
     world: World
-    priority: Floats  # the true α; the station has the assumed
+    objective: Objective  # the true one; the station has the assumed
     warmup: int
     oracle: bool
-
-
-class _Run(NamedTuple):
-    state: _State
     warming: Recorder  # the same as `counting`, if there is no warm-up
     counting: Recorder
 
@@ -68,9 +57,9 @@ class Batch:
     def __init__(self, scenario: Scenario, count: int, oracle: bool, trace_slots: int = 0) -> None:
         self._scenario, self._oracle, self._trace_slots = scenario, oracle, trace_slots
         sources = scenario.network.sources
-        self._priority = np.array([source.priority for source in sources])
+        self._objective = Objective.of(scenario.network)
         self._progress = np.zeros(count, _PROGRESS)
-        self._progress["row"], self._progress["is_over"] = range(count), True
+        self._progress["is_over"] = True
         self.weights = np.zeros((count, len(sources)))
         self.features = np.stack([features.blank_features(len(sources), oracle=oracle)] * count)
         self.is_started = False
@@ -78,7 +67,7 @@ class Batch:
 
     def __getstate__(self) -> dict[str, Any]:
         runs = [row_of(self._stacks, index) for index in range(len(self._progress))]
-        made = ("_stacks", "_rows", "_kinds", "_advance", "_known")
+        made = ("_stacks", "_rows", "_advance", "_known")
         return vars(self) | dict.fromkeys(made) | {"runs": runs}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -93,7 +82,7 @@ class Batch:
     def start(self, index: int, seed: int, run: int) -> None:
         """Put a new run in row `index`, and play it up to its first counted decision."""
         new = self._new_run(seed, run)
-        known = new.state.station.known
+        known = new.station.known
         put_row(self._stacks, index, new)
         for name in ("channels", "grant_lead", "run"):
             self._views[name][index] = getattr(known, name)
@@ -101,14 +90,14 @@ class Batch:
         self._known.pop(index, None)
         self.slots[index], self.is_over[index], self.weights[index] = 0, False, 0
         self.is_started, row = True, slice(index, index + 1)
-        self._advance(*self._kinds, self._progress[row], self.weights[row], self.features[row])
+        self._advance(self._rows.kind, self._progress[row], self.weights[row], self.features[row])
 
     def step(self) -> None:
         """Grant each run's K largest `weights`, and go on to its next decision, unless it is over.
 
         Raises ValueError, before anything is played, if one of those weights is NaN.
         """
-        if not self._advance(*self._kinds, self._progress, self.weights, self.features):
+        if not self._advance(self._rows.kind, self._progress, self.weights, self.features):
             raise ValueError("NaN")
 
     def recorder(self, index: int) -> Recorder:
@@ -118,7 +107,7 @@ class Batch:
     def view(self, index: int, rng: np.random.Generator) -> View:
         """A copy of the view for a run's next decision."""
         if (known := self._known.get(index)) is None:
-            known = row_of(self._stacks.state.station.known, index)
+            known = row_of(self._stacks.station.known, index)
             known = self._known[index] = known._replace(run=self._views["run"].item(index))
         return kept_view(known, self.slots.item(index), self._dice.item(index), rng)
 
@@ -133,36 +122,42 @@ class Batch:
         controller = Controller(scenario, BUILT_IN["mw-e"], run, self._trace_slots)
         recorders = [controller.recorder for _ in controller.stretches(scenario.last_slot)]
         world = World.of(scenario.network, seed, run)
-        state = _State(controller.station, world, self._priority, scenario.warmup, self._oracle)
-        return _Run(state, warming=recorders[0], counting=recorders[-1])
+        return _Run(
+            station=controller.station,
+            world=world,
+            objective=self._objective,
+            warmup=scenario.warmup,
+            oracle=self._oracle,
+            warming=recorders[0],
+            counting=recorders[-1],
+        )
 
     def _allocate(self) -> None:
         """Make room for the runs, and all that points into this object's arrays."""
         self.slots, self._dice = self._progress["slot"], self._progress["dice"]
         self.costs, self.is_over = self._progress["cost"], self._progress["is_over"]
         example, count = self._new_run(0, 0), len(self._progress)
-        known = example.state.station.known
+        known = example.station.known
         # The stations write their views straight into these, so that one copy keeps them all.
         self._views = np.zeros(count, _view_record(known))
         self._known: dict[int, View] = {}  # rows of them, looked up once for each run
         arrays = {name: f for name, f in known._asdict().items() if isinstance(f, np.ndarray)}
         given = {id(array): self._views[name] for name, array in arrays.items()}
-        given |= {id(array): array[np.newaxis].copy() for array in _constants(example.state)}
+        given |= {id(array): array[np.newaxis].copy() for array in _constants(example)}
         self._stacks: _Run = stacked(example, count, given)
-        self._rows = [PackedRows(part) for part in self._stacks]
-        for name, rows in zip(_Run._fields, self._rows, strict=True):
-            self._progress[name] = rows.address
-        self._kinds = [rows.kind for rows in self._rows]
-        arguments = *self._kinds, self._progress, self.weights, self.features
+        self._rows = Rows(self._stacks, count)
+        self._progress["run"] = self._rows.addresses
+        arguments = self._rows.kind, self._progress, self.weights, self.features
         self._advance: Any = specialised(_advance_all, *arguments)
 
 
-def _constants(state: _State) -> list[np.ndarray]:
+def _constants(run: _Run) -> list[np.ndarray]:
     """The arrays that can be large, and are the same in every run and every slot."""
-    draws, tracker = state.world.draws, state.station.tracker
+    draws, tracker = run.world.draws, run.station.tracker
     samplers = draws.period, draws.delay, draws.feedback_delay
     return [
-        state.priority,
+        run.objective.priority,
+        *run.objective.penalties,
         tracker.beliefs.tables,
         tracker.returned,
         draws.uplink.outcomes,
@@ -180,9 +175,7 @@ def _view_record(view: View) -> np.dtype:
 
 @kernel
 def _advance_all(
-    state_kind: Any,
-    warming_kind: Any,
-    counting_kind: Any,
+    kind: Any,
     table: np.ndarray,
     weights: Floats,
     shown: Features,
@@ -199,39 +192,33 @@ def _advance_all(
         progress.cost = 0.0
         if progress.is_over:
             continue
-        state = unpack(state_kind, progress.state, progress.row)
-        station, world, schedule = state.station, state.world, state.station.schedule
+        run = row_at(kind, progress.run)
+        station, world, schedule = run.station, run.world, run.station.schedule
         for source in range(weights.shape[1]):
             station.weights[source] = min(max(weights[index, source], -LARGEST), LARGEST)
         deciding = progress.slot
         while True:  # more than once only through the warm-up, and through the last L slots
             if 1 <= deciding <= schedule.last_slot:
-                if deciding <= state.warmup:
+                if deciding <= run.warmup:
                     max_weight(station.known, station.weights)
                 grant(station, deciding)
             slot = deciding - schedule.lead
-            if slot > state.warmup:
-                progress.cost += slot_cost(state.priority, world.truth.destination_timestamp, slot)
+            if slot > run.warmup:
+                progress.cost += slot_cost(run.objective, world.truth.destination_timestamp, slot)
             if slot >= 1:
-                recorder = _recorder(warming_kind, counting_kind, progress, slot > state.warmup)
+                recorder = run.counting if slot > run.warmup else run.warming
                 exchange(world, slot, grants_of(schedule, slot))
                 close_slot(station, recorder, world.truth, world.observation, slot)
             deciding += 1
             if slot == schedule.last_slot:
                 progress.dice, progress.is_over = look_beyond(station, deciding), True
                 break
-            recorder = _recorder(warming_kind, counting_kind, progress, slot >= state.warmup)
+            recorder = run.counting if slot >= run.warmup else run.warming
             progress.dice = open_turn(station, recorder, world.truth, deciding)
-            if state.warmup < deciding <= schedule.last_slot:
+            if run.warmup < deciding <= schedule.last_slot:
                 break
         progress.slot = deciding
         features.describe_estimates(station.known, deciding, shown[index])
-        if state.oracle:
+        if run.oracle:
             features.describe_truth(station.known, world.truth, deciding, shown[index])
     return True
-
-
-@inner
-def _recorder(warming_kind: Any, counting_kind: Any, progress: Any, is_counted: bool) -> Recorder:
-    kind = counting_kind if is_counted else warming_kind  # compiled, the two are one type
-    return unpack(kind, progress.counting if is_counted else progress.warming, progress.row)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from aoi_core.compiling.calls import call
 from aoi_core.compiling.kernels import kernel
-from aoi_core.compiling.pointers import call
+from aoi_core.compiling.references import by_reference
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies.policy import Policy
@@ -21,10 +22,12 @@ class CompiledLoop:
 
     def __init__(self, scenario: Scenario, run: int, policy: Policy) -> None:
         self._world = World.of(scenario.network, scenario.seed, run, feedback=policy.feedback)
+        self._reference = by_reference(self._world)
 
     def __call__(self, controller: Controller, first: int, last: int) -> None:
         policy = controller.bound_policy(self._world.truth)
-        _play(controller.station, controller.recorder, self._world, *policy.addresses, first, last)
+        station, recorder = by_reference(controller.station), by_reference(controller.recorder)
+        _play(station, recorder, self._reference, *policy.addresses, first, last)
 
 
 @kernel

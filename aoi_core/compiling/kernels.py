@@ -1,15 +1,16 @@
 """How kernels are compiled, and where the machine code is kept.
 
-There are four decorators. Start with `kernel`: the others trade its generality for time.
+Start with `kernel`: the other decorators trade its generality for time.
 
 | Decorator | Use it for | What it buys |
 |---|---|---|
 | `kernel` | Whatever Python calls. It is cached | |
-| `inner` | What only kernels call | No Python entry is compiled, and Python runs it as it is |
+| `inner` | What only kernels call | Python runs it as it is, and compiles nothing |
 | `rare` | A path that few slots take | It stays out of line, which keeps the slot loop small |
-| `spliced` | The thin layers at the top | They are optimised once, and may return array views |
+| `apart` | A part that not every run has | It is compiled when first reached, once for all loops |
+| `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
 
-benchmarks/decorators.py measures each against the next simpler one.
+benchmarks/decorators.py measures `rare` and `apart` against `inner`.
 """
 
 from __future__ import annotations
@@ -20,12 +21,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
+from aoi_core.compiling.calls import late_caller
+from aoi_core.compiling.linking import LinkOnly
 from aoi_core.fingerprint import BUILT_ON, ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,12 +40,12 @@ INTERPRETED = bool(numba.config.DISABLE_JIT)
 # Kernels never allocate, so they go without Numba's reference counts, whose atomic operations
 # would cost more than the arithmetic. No fastmath: every loop must round alike.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": LinkOnly}
 
 
 def kernel(function: F) -> F:
     """Compile `function`, to be called from Python or inlined into other kernels."""
-    return _cached(numba.njit(forceinline=True, **_OPTIONS)(function))
+    return _entry(function, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def inner(function: F) -> F:
@@ -54,18 +58,36 @@ def rare(function: F) -> F:
     return register_jitable(**_INNER)(function)
 
 
-def spliced(function: F) -> F:
-    """Like `kernel`, but pasted into its callers before anything is compiled.
+def apart(function: F) -> F:
+    """Like `kernel`, but other kernels call it by its address. It must return nothing.
 
-    Numba optimises a function anew at every level of calls above it, so this saves seconds on
-    the thin layers at the top.
+    Its first call waits for the compiler. So let the experiment alone decide whether a run calls
+    it, and not chance: a run in real time is rehearsed for a few slots only.
     """
+    return _entry(function, late_caller(function))
+
+
+def spliced(function: F) -> F:
+    """Like `inner`, but pasted into its callers before anything is compiled."""
     return _cached(numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def with_and_without_cache(function: F, package: str) -> tuple[F, F]:
-    """Two kernels of `function`. The first is cached, for the types that `package` can import."""
-    return _cached(numba.njit(**_OPTIONS)(function), package), numba.njit(**_OPTIONS)(function)
+class _Entry(CPUDispatcher):
+    """What Python calls. Kernels that name it get `for_kernels` instead."""
+
+    for_kernels: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        self.typingctx.refresh()
+        return self.typingctx.resolve_value_type(self.for_kernels)
+
+
+def _entry(function: F, for_kernels: Any) -> F:
+    entry = _cached(numba.njit(**_OPTIONS)(function))
+    if not INTERPRETED:
+        entry.__class__, entry.for_kernels = _Entry, for_kernels
+    return cast(F, entry)
 
 
 def instance_of(
@@ -109,8 +131,8 @@ def caching_under(package: str, *subfolders: str) -> Iterator[None]:
         numba.config.CACHE_DIR = previous
 
 
-def _cached(dispatcher: Any, package: str = "") -> Any:
-    package = package or dispatcher.__module__.partition(".")[0]
+def _cached(dispatcher: Any) -> Any:
+    package = dispatcher.__module__.partition(".")[0]
     if package in BUILT_ON and not INTERPRETED:
         # With nowhere to write, Numba raises, and the kernel is compiled on every start.
         with caching_under(package), suppress(RuntimeError):

@@ -32,8 +32,8 @@ class AoiEnv(gymnasium.Env[Features, ArrayLike]):
     """An episode is one run of `experiment`, and a step decides one of its counted slots.
 
     The action is N weights, of which the K largest transmit. The rewards of an episode average
-    to minus its `ewsaoi`. `backend` and `lab` are those of `run`, and `oracle` adds the true
-    ages to the observation.
+    to minus its `ewsaoi`, or its `penalty` if it has one. `backend` and `lab` are those of `run`,
+    and `oracle` adds the true ages to the observation.
     """
 
     def __init__(

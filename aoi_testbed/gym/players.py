@@ -12,6 +12,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.backend import Testbed, Truth
+from aoi_core.compiling.references import by_reference
 from aoi_core.errors import InputError
 from aoi_core.model.scenario import Scenario
 from aoi_testbed.gym.arguments import NAN_ACTION, Episode
@@ -23,7 +24,7 @@ from bs_controller.policies.features import Features, features_of
 from bs_controller.policies.user.seeds import view_generator
 from bs_controller.policies.view import kept_view
 from bs_controller.slot_loop import load_kernels
-from bs_controller.stepper import Stepper, slot_cost
+from bs_controller.stepper import Objective, Stepper, slot_cost
 from sim_backend.batch import Batch
 
 
@@ -137,7 +138,8 @@ class AgentPlayer:
         load_kernels(self._controller)
         known, truth = self._controller.station.known, Truth.initial(self._scenario.network)
         features_of(known, truth if self._oracle else None)
-        slot_cost(known.priority, truth.destination_timestamp, 1)
+        objective = by_reference(Objective.of(self._scenario.network))
+        slot_cost(objective, truth.destination_timestamp, 1)
 
 
 def _notes(controller: Controller, details: dict[str, Any]) -> list[str]:

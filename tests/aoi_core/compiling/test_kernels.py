@@ -115,8 +115,11 @@ def test_without_the_compiler_every_policy_gives_the_same_numbers(tmp_path):
 def test_a_class_that_is_gone_does_not_spoil_the_cache(tmp_path):
     (tmp_path / "mine.py").write_text("import collections\nS = collections.namedtuple('S', 'a')")
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
-    pack = "from aoi_core.compiling.pointers import Packed; print(Packed({})._memory[0])"
-    for code, word in [("import mine;" + pack.format("(mine.S(3),)"), 3), (pack.format("(4,)"), 4)]:
+    refer = "from aoi_core.compiling.references import Reference; print(Reference({}).words[0])"
+    for code, word in [
+        ("import mine;" + refer.format("(mine.S(3), 'a')"), 3),
+        (refer.format("(4, 'a')"), 4),
+    ]:
         printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env)
         assert int(printed) == word
         (tmp_path / "mine.py").unlink(missing_ok=True)
