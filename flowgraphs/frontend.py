@@ -1,10 +1,11 @@
 """The radio front end: what stands between a modem's samples and the air.
 
-The virtual channel and the Pluto driver both implement it. Nothing here needs GNU Radio.
+The virtual channel and the radios' drivers implement it. Nothing here needs GNU Radio.
 """
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
@@ -21,6 +22,10 @@ Side = Literal["base", "node"]
 
 
 Direction = Literal["transmit", "receive"]
+DIRECTIONS: tuple[Direction, ...] = ("transmit", "receive")
+
+Outcome = Literal["sent", "late", "broken"]
+"""What became of a burst at the radio that was to send it."""
 
 
 class RadioError(RunError):
@@ -43,6 +48,7 @@ class Waveform:
     bandwidth: int  # Hz, centred on the carrier, that must pass unharmed
     burst_samples: int  # no call of `transmit` is longer
     correction_ppm: float = 0.0  # tune this much lower: its crystal was found to run that fast
+    listens: bool = True  # if not, `receive` is still called, and may return no samples
 
 
 class Faults(NamedTuple):
@@ -51,6 +57,24 @@ class Faults(NamedTuple):
     overflows: int = 0  # received samples dropped because the host was slow
     underruns: int = 0  # bursts that did not go out whole
     stale: int = 0  # received buffers thrown away because they dated from before a pause
+    late_bursts: int = 0  # that reached the radio after their time
+
+
+class Receipt(Protocol):
+    """For a burst that was handed over, whose outcome is known only later."""
+
+    @property
+    def due(self) -> float:
+        """From when it is worth asking, on the monotonic clock."""
+
+    def outcome(self) -> Outcome | None:
+        """None: not yet known. It neither waits nor raises. Ask from the thread that transmits."""
+
+
+def await_outcome(receipt: Receipt) -> Outcome:
+    while (outcome := receipt.outcome()) is None:
+        time.sleep(max(receipt.due - time.monotonic(), 0.001))
+    return outcome
 
 
 class FrontEnd(Protocol):

@@ -8,8 +8,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from aoi_core.lab.device import DeviceSettings
-from flowgraphs.frontend import Radio, Side
+from aoi_core.errors import InputError
+from aoi_core.lab.device import DeviceSettings, megahertz
+from flowgraphs.frontend import Radio, Side, Waveform
 
 Settings = TypeVar("Settings", bound=DeviceSettings)
 
@@ -81,6 +82,12 @@ class Driver(Generic[Settings]):
     apt_packages: tuple[str, ...] = ()
     """What `deploy` installs on a host with such a radio."""
 
+    packages: Callable[[Settings], Sequence[str]] = lambda settings: ()
+    """Likewise: those that only some radios of the kind need."""
+
+    downloads: Callable[[Settings], Mapping[str, Sequence[str]]] = lambda settings: {}
+    """Likewise: files that are in no package, each with the command that fetches it."""
+
     udev_rules: str = ""
     """Likewise: the lines that let the group plugdev open it."""
 
@@ -92,6 +99,15 @@ def load_driver(name: str) -> Driver[Any]:
     """The driver of the kind whose `DeviceSettings.driver` is `name`."""
     driver: Driver[Any] = importlib.import_module(f"flowgraphs.radios.{name}").DRIVER
     return driver
+
+
+def check_separation(settings: DeviceSettings, waveform: Waveform) -> None:
+    if abs(settings.uplink - settings.downlink) < (rate := waveform.sample_rate):
+        raise InputError(
+            f"The links are {megahertz(rate)} wide, so the uplink at {megahertz(settings.uplink)} "
+            f"overlaps the downlink at {megahertz(settings.downlink)}. Move them apart in the "
+            "lab file, or lower network.channels."
+        )
 
 
 class Oscillators(NamedTuple):

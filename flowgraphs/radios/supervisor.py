@@ -6,7 +6,7 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 from aoi_core.errors import AoiError
 from flowgraphs.frontend import (
@@ -15,12 +15,14 @@ from flowgraphs.frontend import (
     FrontEnd,
     Radio,
     RadioError,
+    Receipt,
     Samples,
     Side,
     SwitchedOffError,
     Tuned,
     Waveform,
 )
+from flowgraphs.radios.clock import RadioClock, Reporting, Stamp
 
 RETRY_SECONDS = 1.0
 _log = logging.getLogger(__name__)
@@ -30,8 +32,18 @@ _log = logging.getLogger(__name__)
 class SelfWatching(Protocol):
     """A `Tuned` front end that can look at its settings on a thread of its own."""
 
-    def verify_soon(self, direction: Direction) -> None:
-        """Start a `verify`, and return at once. A later call of any method raises what it finds."""
+    def verify_soon(self, direction: Direction) -> Receipt:
+        """Start a `verify`, and return at once. A later call of any method raises what it finds.
+
+        The receipt is for the bursts that were handed over so far.
+        """
+
+
+class Handover(NamedTuple):
+    """Of a burst to the radio."""
+
+    is_sound: bool  # so far as is known yet
+    receipt: Receipt | None = None
 
 
 class RadioSupervisor:
@@ -49,7 +61,8 @@ class RadioSupervisor:
         self._front: FrontEnd | None = self._open()
         self.frequency = self._front.frequency if isinstance(self._front, Tuned) else None
         self._watches_itself = isinstance(self._front, SelfWatching)
-        self._sending = threading.Lock()  # a front end is never closed in mid-burst
+        self._reports = isinstance(self._front, Reporting)
+        self._sending = threading.RLock()  # a front end is never closed in mid-burst
         self._counting = threading.Lock()
         self._earlier = Faults()  # of the front ends that have been closed
         self._error: RadioError | None = None
@@ -66,20 +79,37 @@ class RadioSupervisor:
     def is_up(self) -> bool:
         return self._front is not None and self._error is None
 
-    def transmit(self, samples: Samples) -> bool:
-        """Whether the radio took the burst."""
-        return self._attempt(lambda front: front.transmit(samples))
+    @property
+    def clock(self) -> RadioClock | None:
+        """None also while the radio is away."""
+        front = self._front
+        return cast(Reporting, front).clock if front and self._reports else None
+
+    @property
+    def received_until(self) -> Stamp | None:
+        """For `consume`: the time of the sample after its block, if the radio has a clock."""
+        front = self._front
+        return cast(Reporting, front).received_until if front and self._reports else None
+
+    def transmit(self, samples: Samples, at: Stamp | None = None) -> Handover:
+        """`at` is a time of `clock`."""
+        if not self._reports:
+            return self._attempt(lambda front: front.transmit(samples))
+        with self._sending:  # held, so that the radio cannot be reopened with another clock
+            if at is not None and at.clock is not self.clock:
+                return Handover(is_sound=False)
+            return self._attempt(lambda front: cast(Reporting, front).send(samples, at))
 
     def verify(self, direction: Direction) -> bool:
         """Whether the radio is up, and that side of it still set as it was when opened."""
         return self._attempt(
             lambda front: front.verify(direction) if isinstance(front, Tuned) else None
-        )
+        ).is_sound
 
-    def verify_soon(self, direction: Direction) -> bool:
+    def verify_soon(self, direction: Direction) -> Handover:
         """`verify` for slots too short to wait for the radio: a change shows a little later."""
         if not self._watches_itself:
-            return self.verify(direction)
+            return Handover(self.verify(direction))
         return self._attempt(lambda front: cast(SelfWatching, front).verify_soon(direction))
 
     def faults(self) -> Faults:
@@ -92,16 +122,16 @@ class RadioSupervisor:
         self._thread.join(10)
         self._release()
 
-    def _attempt(self, action: Callable[[FrontEnd], None]) -> bool:
+    def _attempt(self, action: Callable[[FrontEnd], Receipt | None]) -> Handover:
         """A failure is left for the thread, which closes the radio."""
         with self._sending:
             if self._front is None or self._error:
-                return False
+                return Handover(is_sound=False)
             try:
-                action(self._front)
+                return Handover(is_sound=True, receipt=action(self._front))
             except RadioError as error:
                 self._error = error
-            return self._error is None
+                return Handover(is_sound=False)
 
     def _run(self) -> None:
         try:

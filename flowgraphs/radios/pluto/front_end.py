@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Callable
 
 from aoi_core.lab.radios.pluto import PlutoSettings
-from flowgraphs.frontend import Direction, Faults, RadioError, Samples, Side, Waveform
+from flowgraphs.frontend import Direction, Faults, RadioError, Receipt, Samples, Side, Waveform
 from flowgraphs.radios.pluto import tuning
 from flowgraphs.radios.pluto.connection import Connection
 from flowgraphs.radios.pluto.receiving import ReceiveStream
@@ -64,8 +65,9 @@ class PlutoFrontEnd:
         with self._transmitting:
             self._require_sound().check(direction)
 
-    def verify_soon(self, direction: Direction) -> None:
-        self._require_sound().check_soon(direction)
+    def verify_soon(self, direction: Direction) -> Receipt:
+        gone_by = self._sender.gone_by if self._sender else 0.0
+        return self._require_sound().check_soon(direction, max(gone_by, time.monotonic()))
 
     def receive(self) -> Samples:
         self._require_sound()  # also before the lock, or a busy reader could keep it from `close`

@@ -61,6 +61,11 @@ class BurstSender:
         self.underruns += now - began > LATE_AFTER
         self._busy_until = max(self._busy_until, now) + self._duration
 
+    @property
+    def gone_by(self) -> float:
+        """When the last burst will have left the antenna."""
+        return self._busy_until + _PIPELINE
+
     def drain(self) -> None:
         """Wait for what is queued: destroying the buffer would cut it off."""
         queued = min(self._busy_until - time.monotonic(), KERNEL_BUFFERS[DAC] * self._duration)

@@ -9,7 +9,7 @@ from aoi_core.errors import InputError
 from aoi_core.lab.device import megahertz
 from aoi_core.lab.radios.pluto import LOWEST_TX_GAIN, PlutoSettings
 from flowgraphs.frontend import RadioError, Side, Waveform
-from flowgraphs.radios.driver import Oscillators, oscillators
+from flowgraphs.radios.driver import Oscillators, check_separation, oscillators
 from flowgraphs.radios.pluto.connection import ADC, DAC, PHY, Connection
 
 # `sampling_frequency_available` cannot tell: its lower end depends on the filter now loaded.
@@ -50,12 +50,7 @@ def check_waveform(settings: PlutoSettings, waveform: Waveform) -> None:
             f"The modem needs {rate / 1e6:g} MS/s, but a Pluto runs at 0.521 to 61.44 MS/s. "
             "Change network.channels."
         )
-    if abs(settings.uplink - settings.downlink) < rate:
-        raise InputError(
-            f"The links are {megahertz(rate)} wide, so the uplink at {megahertz(settings.uplink)} "
-            f"overlaps the downlink at {megahertz(settings.downlink)}. Move them apart in the "
-            "lab file, or lower network.channels."
-        )
+    check_separation(settings, waveform)
 
 
 def check_frequencies(connection: Connection, wanted: Oscillators) -> None:

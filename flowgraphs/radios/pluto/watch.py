@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from flowgraphs.frontend import Direction, RadioError, SwitchedOffError
+from flowgraphs.frontend import Direction, Outcome, RadioError, SwitchedOffError
 from flowgraphs.radios.pluto.connection import ADC, DAC, PHY, Connection
 
 _LOOK_EVERY = 0.25  # seconds; this finds the changes that cost no packet
@@ -48,7 +49,9 @@ class SettingsWatch:
                 for direction, readers in self._readers.items()
             }
         self._stopping, self._asked = threading.Event(), threading.Event()
-        self._wanted: dict[Direction, bool] = dict.fromkeys(self._readers, False)
+        # A look is wanted that begins after the one time, and the last good one began at the other.
+        self._wanted = dict.fromkeys(self._readers, -math.inf)
+        self._verified = dict(self._wanted)
         self._thread = threading.Thread(target=self._run, name="pluto-settings", daemon=True)
         self._thread.start()
 
@@ -65,10 +68,16 @@ class SettingsWatch:
         self._compare(direction)
         self.raise_if_changed()
 
-    def check_soon(self, direction: Direction) -> None:
-        """Leave that to the watching thread. `raise_if_changed` tells later what it found."""
-        self._wanted[direction] = True
+    def check_soon(self, direction: Direction, after: float) -> Check:
+        """Leave that to the watching thread, for some time `after` that of the monotonic clock."""
+        self._wanted[direction] = after
         self._asked.set()
+        return Check(self, direction, after)
+
+    def outcome(self, direction: Direction, after: float) -> Outcome | None:
+        if self._verified[direction] >= after:
+            return "sent"
+        return None if self._thread.is_alive() and self._change is None else "broken"
 
     def close(self) -> None:
         self._stopping.set()
@@ -83,11 +92,19 @@ class SettingsWatch:
             if self._stopping.is_set() or self._change or self._connection.lost:
                 return
             for direction in self._readers:
-                if self._wanted[direction] or due[direction] <= time.monotonic():
-                    self._wanted[direction], due[direction] = False, time.monotonic() + _LOOK_EVERY
+                if self._is_wanted(direction) or due[direction] <= time.monotonic():
+                    began = time.monotonic()
+                    due[direction] = began + _LOOK_EVERY
                     with suppress(RadioError):  # the streams report a radio that is gone
                         self._compare(direction)
+                        if self._change is None:
+                            self._verified[direction] = began
+                    if self._is_wanted(direction):
+                        self._asked.set()
             self._stopping.wait(_LEAST_PAUSE)
+
+    def _is_wanted(self, direction: Direction) -> bool:
+        return self._wanted[direction] > self._verified[direction]
 
     def _compare(self, direction: Direction) -> None:
         with self._connection.doing("report its settings"):
@@ -107,6 +124,21 @@ class SettingsWatch:
             f"{name} had its {what} changed from {tuned} to {actual} by another program. "
             "Stop that program."
         )
+
+
+class Check(NamedTuple):
+    """A `Receipt`: bursts were sent as they should be if a later look finds nothing changed."""
+
+    watch: SettingsWatch
+    direction: Direction
+    after: float
+
+    @property
+    def due(self) -> float:
+        return self.after + _LEAST_PAUSE
+
+    def outcome(self) -> Outcome | None:
+        return self.watch.outcome(self.direction, self.after)
 
 
 def _readers(connection: Connection, direction: Direction) -> dict[str, Callable[[], str]]:

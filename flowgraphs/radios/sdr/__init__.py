@@ -1,0 +1,1 @@
+"""What the UHD and SoapySDR drivers share: everything but the calls into their libraries."""
