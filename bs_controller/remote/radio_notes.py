@@ -11,6 +11,7 @@ _COUNTS = {
     "overflows": "receive overflows",
     "stale": "stale buffers",
     "underruns": "transmit underruns",
+    "late_bursts": "bursts that reached it after their time",
     "late": "packets decoded after their slot",
 }
 

@@ -12,6 +12,8 @@ from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from aoi_core.backend import Fate
 from aoi_core.model.radio_settings import RadioSettings
+from flowgraphs.frontend import Receipt
+from flowgraphs.radios.clock import RadioClock, Stamp
 
 Hop = Literal["uplink", "downlink"]
 
@@ -90,6 +92,7 @@ class Reception(NamedTuple):
     began: float  # when its burst started
     decoded: float
     detail: Any = None  # the link's own
+    stamp: Stamp | None = None  # `began` on the radio's clock, if it has one
 
 
 class Stream(Protocol):
@@ -97,6 +100,16 @@ class Stream(Protocol):
 
     @property
     def has_frames(self) -> bool: ...
+
+    @property
+    def clock(self) -> RadioClock | None:
+        """The radio's, if it has one and is there."""
+
+    def send_next_at(self, at: Stamp | None) -> None:
+        """The burst of the link's next `send` is to start then. None: at once."""
+
+    def take_receipts(self) -> list[Receipt]:
+        """For the bursts since the last call whose `Sent.fault` was not the last word."""
 
     def take(self, slot: int) -> Mapping[tuple[int, int], Reception]:
         """Those of `slot` that have come since the last call."""

@@ -15,9 +15,10 @@ import numpy as np
 from aoi_core.backend import Fate
 from aoi_core.errors import AoiError, InputError
 from flowgraphs.capture import Capture
-from flowgraphs.frontend import Direction, Radio, RadioError, Samples, Side
+from flowgraphs.frontend import Direction, Radio, RadioError, Receipt, Samples, Side, await_outcome
 from flowgraphs.modem.detector import Detection
 from flowgraphs.modem.framing import COUNTER_RANGE
+from flowgraphs.radios.clock import RadioClock, Stamp
 from flowgraphs.radios.supervisor import RadioSupervisor
 from flowgraphs.toolkit import require_gnuradio
 from node_agent.links.arrivals import Arrivals
@@ -45,6 +46,8 @@ class AirLink:
         self._plan = plan = plan_for(setup.sources, setup.channels, setup.radio.payload_bytes)
         self.burst_seconds = plan.burst_samples / plan.sample_rate
         self._timed: TimedFrames | None = None  # in a pipelined run, in place of `_waiting`
+        self._next_at: Stamp | None = None  # likewise
+        self._receipts: list[Receipt] = []
         self._token = setup.token % COUNTER_RANGE
         self._capture = capture_for(options, setup, plan, "radio")
         self._heard = threading.Condition()  # guards the next five
@@ -62,24 +65,32 @@ class AirLink:
             at_once = plan.channels if setup.is_base else len(setup.hosted_sources)
             if at_once:
                 self._transmitter = stack.enter_context(Transmitter(plan, at_once))
-            listens = setup.is_base or setup.hosted_destinations
+            listens = setup.is_base or bool(setup.hosted_destinations)
             self._receiver = stack.enter_context(Receiver(plan)) if listens else None
             side: Side = "base" if setup.is_base else "node"
-            waveform = replace(plan.waveform, correction_ppm=setup.correction_ppm)
+            waveform = replace(plan.waveform, correction_ppm=setup.correction_ppm, listens=listens)
             self._supervisor = RadioSupervisor(radio, side, waveform, self._consume)
             stack.callback(self._supervisor.close)
             self._parts = stack.pop_all()
 
     def send(self, hop: Hop, slot: int, packets: Sequence[Packet]) -> Sent:
         self._raise_failure()
+        at, self._next_at = self._next_at, None
         if not packets:
             return Sent()
         samples = self._transmitter.modulate(frames_for(self._token, slot, packets))
         underruns = self._supervisor.faults().underruns
-        taken = self._supervisor.transmit(samples)
+        taken, receipt = self._supervisor.transmit(samples, at)
         self._counts["sent"] += len(packets) * taken
-        sound = taken and self._verify("transmit", slot)  # while the burst is on its way
-        return Sent(fault=not sound or self._supervisor.faults().underruns > underruns)
+        # A radio that gives receipts counts an earlier burst's underrun whenever it learns of it.
+        sound = taken and (receipt is not None or self._supervisor.faults().underruns == underruns)
+        if self._timed is not None:  # the next slot cannot wait
+            unchanged, check = self._supervisor.verify_soon("transmit")
+            self._receipts += [each for each in (receipt, check) if each is not None]
+            return Sent(fault=not (sound and unchanged))
+        unchanged = taken and self._verify("transmit", slot)  # while the burst is on its way
+        went_out = receipt is None or await_outcome(receipt) == "sent"
+        return Sent(fault=not (sound and unchanged and went_out))
 
     def receive(
         self,
@@ -114,6 +125,17 @@ class AirLink:
     def has_frames(self) -> bool:
         return bool(self._timed)
 
+    @property
+    def clock(self) -> RadioClock | None:
+        return self._supervisor.clock
+
+    def send_next_at(self, at: Stamp | None) -> None:
+        self._next_at = at
+
+    def take_receipts(self) -> list[Receipt]:
+        receipts, self._receipts = self._receipts, []
+        return receipts
+
     def take(self, slot: int) -> Mapping[tuple[int, int], Reception]:
         assert self._timed is not None
         return self._timed.take(slot)
@@ -136,7 +158,7 @@ class AirLink:
             self._save(self._capture, hop, slot, timed.sample_at(since), found, expected)
         if missing:
             self._verify("receive", slot)  # a radio that fails this is no longer up
-        if not self._supervisor.is_up or timed.broken_at >= since:
+        if not self._supervisor.is_up or timed.has_gap(since, until):
             return Fate.FAULT
         return Fate.RADIO if timed.searched_until >= until else Fate.LATE
 
@@ -144,6 +166,8 @@ class AirLink:
         supervisor = self._supervisor
         counts: dict[str, Any] = {**self._counts, **supervisor.faults()._asdict()}
         counts["outages"] = supervisor.outages
+        if (clock := supervisor.clock) is not None and clock.pps_edge is not None:
+            counts["since_pps_ns"] = clock.now() - clock.pps_edge
         with self._heard:
             counts |= {"peak": round(self._peak, 4), "carrier_offsets": self._arrivals.offsets()}
         return {**counts, "error": supervisor.last_error} if supervisor.last_error else counts
@@ -159,7 +183,9 @@ class AirLink:
             # Samples that waited on the radio are still of use here. Only lost ones are a break.
             supervisor = self._supervisor
             breaks = supervisor.faults().overflows + supervisor.outages + supervisor.returns
-            timed.note_block(self._position + len(samples), breaks)
+            timed.note_block(
+                self._position, self._position + len(samples), breaks, supervisor.received_until
+            )
         found = self._receiver.feed(samples)
         self._peak = float(np.abs(samples.view(np.float32)).max(initial=self._peak))
         ours = [detection for detection in found if detection.frame.run == self._token]
@@ -204,8 +230,6 @@ class AirLink:
         if slot < self._verify_from[direction]:
             return True
         self._verify_from[direction] = slot + self._verify_stride
-        if direction == "transmit" and self._timed is not None:  # the next slot cannot wait
-            return self._supervisor.verify_soon(direction)
         return self._supervisor.verify(direction)
 
     def _cause_of_loss(self, heard_out: bool) -> Fate:

@@ -12,8 +12,12 @@ from heapq import heappop, heappush
 from typing import Any
 
 from aoi_core.backend import Fate
-from aoi_core.protocol.messages import DownlinkReport, Grant, Listen, UplinkReport
+from aoi_core.protocol.messages import DownlinkReport, Grant, Listen, Report, UplinkReport
+from flowgraphs.frontend import Receipt
+from flowgraphs.radios.clock import TICKS_PER_SECOND
 from node_agent.links.interface import Hop, Link, Packet, Reception, Stream
+from node_agent.pipeline.held_reports import HeldReports
+from node_agent.pipeline.radio_slots import BaseSlots
 from node_agent.pipeline.slot_times import SlotTimes
 from node_agent.roles.base_radio import BaseRadio
 from node_agent.roles.destination import Destinations
@@ -33,6 +37,7 @@ class _Slot:
     heard: dict[Grant, Reception] = field(default_factory=dict)
     burst: bytes = b""
     fault: bool = False
+    receipts: list[Receipt] = field(default_factory=list)  # of the bursts that forwarded them
 
 
 class Hearing(ABC):
@@ -70,8 +75,8 @@ class Hearing(ABC):
             if slot.missing and (heard := self._stream.take(slot.step.slot)):
                 self._take(slot, heard)
 
-    def report(self) -> UplinkReport | DownlinkReport:
-        """Of the oldest slot."""
+    def conclude(self) -> list[Report]:
+        """End the oldest slot. Returns the reports that may leave now."""
         slot = self._slots.popleft()
         step = slot.step
         if self._stream is None:
@@ -80,7 +85,7 @@ class Hearing(ABC):
             self._take(slot, {g: Reception(p, now, now) for g, p in pairs if isinstance(p, bytes)})
             causes = got
         else:
-            start = self._times.start(step.slot)
+            start = self._start(step.slot)
             expected = [*slot.heard, *slot.missing]
             cause = self._stream.conclude(
                 self.hop, step.slot, expected, slot.heard, (start, self._on_air_until(step))
@@ -96,6 +101,9 @@ class Hearing(ABC):
         if new:
             self._accept(slot, dict(sorted(new.items())))
 
+    def _start(self, slot: int) -> float:
+        return self._times.start(slot)
+
     @abstractmethod
     def _passes(self, source: int, slot: int) -> bool: ...
 
@@ -108,7 +116,7 @@ class Hearing(ABC):
         """When the slot's last burst is over, if it was sent in time."""
 
     @abstractmethod
-    def _report(self, slot: _Slot) -> UplinkReport | DownlinkReport: ...
+    def _report(self, slot: _Slot) -> list[Report]: ...
 
 
 class Forwarding(Hearing):
@@ -121,6 +129,14 @@ class Forwarding(Hearing):
     ) -> None:
         super().__init__(link, stream, times)
         self._base = base
+        self.slots, self.held = BaseSlots(times), HeldReports()
+
+    def __len__(self) -> int:
+        return len(self._slots) + len(self.held)
+
+    def _start(self, slot: int) -> float:
+        clock = self._stream.clock if self._stream else None
+        return self._times.start(slot) if clock is None else self.slots.start(slot, clock).moment
 
     def _passes(self, source: int, slot: int) -> bool:
         return self._base.passes(source, slot)
@@ -133,24 +149,39 @@ class Forwarding(Hearing):
             slot.fates[place] = Fate.OK
             slot.numbers[place] = self._base.first_heard(source, reception.payload, number)
             if self._stream is not None:
-                slot.seconds[place] = (
-                    reception.began - self._times.start(number) - self._times.guard
-                )
+                slot.seconds[place] = self._timing_error(number, reception)
         slot.burst, fault = self._link.send("downlink", number, packets)
         slot.fault |= fault
+        if self._stream is not None:
+            slot.receipts += self._stream.take_receipts()
+
+    def _timing_error(self, slot: int, reception: Reception) -> float | None:
+        assert self._stream is not None
+        stamp, clock, guard = reception.stamp, self._stream.clock, self._times.guard
+        if stamp is not None and stamp.clock is clock:
+            return (
+                stamp.tick - self.slots.start(slot, stamp.clock).tick
+            ) / TICKS_PER_SECOND - guard
+        # A sender would take the host's estimate from a radio with a clock for an exact one.
+        has_clock = stamp is not None or clock is not None
+        return None if has_clock else reception.began - self._times.start(slot) - guard
 
     def _on_air_until(self, step: Listen) -> float:
-        return self._times.start(step.slot + 1) + _RADIO_LATENCY
+        return self._start(step.slot + 1) + _RADIO_LATENCY
 
-    def _report(self, slot: _Slot) -> UplinkReport:
-        return UplinkReport(
+    def _report(self, slot: _Slot) -> list[Report]:
+        number, has_clock = slot.step.slot, self._stream and self._stream.clock
+        report = UplinkReport(
             burst=slot.burst,
             fault=slot.fault,
             fates=slot.fates,
             first_heard=slot.numbers,
-            slot=slot.step.slot,
+            slot=number,
             timing_errors=slot.seconds,
+            clock_lag=self._start(number) - self._times.start(number) if has_clock else None,
         )
+        self.held.add(report, slot.receipts, self._times.deadline(slot.step.until))
+        return list(self.held.release())
 
 
 class Receiving(Hearing):
@@ -194,6 +225,6 @@ class Receiving(Hearing):
     def _on_air_until(self, step: Listen) -> float:
         return self._times.deadline(step.sent_until) + _RADIO_LATENCY
 
-    def _report(self, slot: _Slot) -> DownlinkReport:
+    def _report(self, slot: _Slot) -> list[Report]:
         self._latest = slot.step.slot
-        return DownlinkReport(slot.step.slot, slot.fates, slot.numbers, slot.seconds)
+        return [DownlinkReport(slot.step.slot, slot.fates, slot.numbers, slot.seconds)]

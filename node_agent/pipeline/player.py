@@ -35,25 +35,27 @@ class StepPlayer:
         self.bell.setblocking(False)
         self._clapper.setblocking(False)
         self._stream = on_air.stream(self._ring) if on_air else None
-        self._sender = Sender(sources, link, self._times)
+        self._sender = Sender(sources, link, self._stream, self._times)
         self._uplink = Forwarding(base, link, self._stream, self._times)
         self._downlink = Receiving(destinations, link, self._stream, self._times)
 
     @property
     def due(self) -> float:
         """On the monotonic clock."""
-        downlink = self._downlink
-        return min(self._sender.due, self._uplink.due, downlink.due, downlink.hand_on_due)
+        sender, uplink, downlink = self._sender, self._uplink, self._downlink
+        reports_due = min(sender.held.due, uplink.held.due)
+        return min(sender.due, uplink.due, downlink.due, downlink.hand_on_due, reports_due)
 
     @property
     def waiting(self) -> int:
         """How many steps are still to be reported."""
-        return len(self._sender.steps) + len(self._uplink) + len(self._downlink)
+        return len(self._sender) + len(self._uplink) + len(self._downlink)
 
     def take(self, batch: Batch) -> None:
         if batch.now is not None:
             self._times.controller.note(batch.now, time.monotonic())
         self._sender.shares_air = batch.shares_air
+        self._times.base_has_clock, self._times.pps_origin = batch.base_has_clock, batch.pps_origin
         for slot, error in batch.timing_errors:
             self._sender.correct(slot, error)
         for step in batch.steps:
@@ -67,8 +69,8 @@ class StepPlayer:
         reports: list[Report] = []
         size = 0
         while size < BATCH_BYTES and self._sender.due <= time.monotonic():
-            reports.append(sent := self._sender.play())
-            size += len(sent.burst)
+            reports += (played := self._sender.play())
+            size += _burst_bytes(played)
         if self._stream is not None:
             with suppress(BlockingIOError):
                 self.bell.recv(4096)
@@ -76,14 +78,21 @@ class StepPlayer:
             self._downlink.take_from_the_air()
         for hearing in (self._uplink, self._downlink):
             while size < BATCH_BYTES and hearing.due <= time.monotonic():
-                reports.append(report := hearing.report())
-                size += len(getattr(report, "burst", b""))
+                reports += (concluded := hearing.conclude())
+                size += _burst_bytes(concluded)
+        for held in (self._sender.held, self._uplink.held):
+            reports += held.release()
         while self._downlink.hand_on_due <= time.monotonic():
             self._downlink.hand_on()
         return reports
 
     def counters(self) -> dict[str, Any]:
-        return {"advance_ms": round(1000 * self._sender.advance, 3)} if self._stream else {}
+        if self._stream is None:
+            return {}
+        counters: dict[str, Any] = {"advance_ms": round(1000 * self._sender.advance, 3)}
+        if (first := self._uplink.slots.first) is not None:
+            counters |= {"first_slot_tick": first.tick, "guard_ms": 1000 * self._times.guard}
+        return counters
 
     def close(self) -> None:
         self.bell.close()
@@ -93,3 +102,7 @@ class StepPlayer:
         """From the radio's thread. A bell that is full is ringing already."""
         with suppress(OSError):
             self._clapper.send(b"!")
+
+
+def _burst_bytes(reports: list[Report]) -> int:
+    return sum(len(getattr(report, "burst", b"")) for report in reports)

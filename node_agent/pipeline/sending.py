@@ -7,24 +7,49 @@ import time
 from collections import deque
 from statistics import median
 
-from aoi_core.protocol.messages import Send, SendReport
-from node_agent.links.interface import Link
+from aoi_core.protocol.messages import Report, Send, SendReport
+from flowgraphs.radios.clock import RadioClock, Stamp
+from node_agent.links.interface import Link, Stream
+from node_agent.pipeline.held_reports import HeldReports
+from node_agent.pipeline.radio_slots import SourceSlots
 from node_agent.pipeline.slot_times import SlotTimes
 from node_agent.roles.source import Sources
 
 _MOST_ADVANCE = 0.025  # seconds
+_MOST_QUEUED = 4  # slots whose bursts wait in a radio with a clock: its queue is short
+_LEAST_NOTICE = 0.0005  # seconds that such a radio needs, for the burst to be made and to reach it
 _RECENT_BURSTS = 15
 _REMEMBERED_SLOTS = 256
 
 
 class Sender:
-    def __init__(self, sources: Sources, link: Link, times: SlotTimes) -> None:
-        self.advance = 0.0  # seconds before its slot that a burst is handed to the radio
+    """A radio without a clock sends a burst when it gets it, so it gets it just in time.
+
+    One with a clock gets it well ahead, with the tick at which to start.
+    """
+
+    def __init__(
+        self, sources: Sources, link: Link, stream: Stream | None, times: SlotTimes
+    ) -> None:
         self.shares_air = False  # whether a late burst could hit another radio's
         self.steps: deque[Send] = deque()
-        self._sources, self._link, self._times = sources, link, times
-        self._handed_over: dict[int, float] = {}  # by slot: seconds after its start
+        self.held = HeldReports()
+        self._sources, self._link, self._stream, self._times = sources, link, stream, times
+        self._slots = SourceSlots(times)
+        self._notice = min(_MOST_ADVANCE, _MOST_QUEUED * times.duration)
+        self._latency = 0.0  # from when a burst leaves until it is heard, less the guard time
+        self._left: dict[int, float] = {}  # by slot: seconds after its start
         self._latencies: deque[float] = deque(maxlen=_RECENT_BURSTS)
+
+    def __len__(self) -> int:
+        return len(self.steps) + len(self.held)
+
+    @property
+    def advance(self) -> float:
+        """Seconds before its slot that a burst is handed to the radio."""
+        if self._clock is None:
+            return self._latency
+        return self._notice + (0.0 if self._times.base_has_clock else self._latency)
 
     @property
     def due(self) -> float:
@@ -33,25 +58,37 @@ class Sender:
 
     def correct(self, slot: int, error: float) -> None:
         """The base radio heard the burst of `slot` that many seconds after it should have."""
-        if (handed_over := self._handed_over.pop(slot, None)) is not None:
+        if self._times.base_has_clock:
+            self._slots.correct(slot, error)
+        if (left := self._left.pop(slot, None)) is not None:
             # Against when it really left, so that a slow wake-up here is not taken for latency.
-            self._latencies.append(error - handed_over)
-            self.advance = min(max(median(self._latencies), -_MOST_ADVANCE), _MOST_ADVANCE)
+            self._latencies.append(error - left)
+            self._latency = min(max(median(self._latencies), -_MOST_ADVANCE), _MOST_ADVANCE)
 
-    def play(self) -> SendReport:
-        """The next step. One that is too late still generates its packets, and sends nothing."""
+    def play(self) -> list[Report]:
+        """The next step. One that is too late still generates its packets, and sends nothing.
+
+        Returns the reports that may leave now.
+        """
         planned, step, times = self.due, self.steps.popleft(), self._times
         now, in_slot_until = time.monotonic(), planned + times.slack
         if not times.is_paced:
             planned, in_slot_until = now, math.inf
-        skipped = now > times.deadline(step.until) or (self.shares_air and now > in_slot_until)
+        if (at := self._aim(step)) is not None:
+            leaves, in_slot_until = at.moment, math.inf
+            skipped = now > leaves - _LEAST_NOTICE
+        else:
+            leaves = now
+            skipped = now > times.deadline(step.until) or (self.shares_air and now > in_slot_until)
         grants = [] if skipped else step.grants
         if grants and times.on_air:
-            self._handed_over[step.slot] = now - times.start(step.slot)
-            if len(self._handed_over) > _REMEMBERED_SLOTS:
-                del self._handed_over[next(iter(self._handed_over))]
+            self._left[step.slot] = leaves - times.start(step.slot)
+            if len(self._left) > _REMEMBERED_SLOTS:
+                del self._left[next(iter(self._left))]
+        if self._stream is not None:
+            self._stream.send_next_at(at)
         sent = self._sources.play(self._link, step.slot, grants)
-        return SendReport(
+        report = SendReport(
             burst=sent.burst,
             fault=sent.fault,
             timestamps=sent.timestamps,
@@ -61,3 +98,19 @@ class Sender:
             skipped=skipped,
             overran=times.on_air and time.monotonic() > in_slot_until + times.guard,
         )
+        until = max(times.deadline(step.until), times.start(step.slot + 1))
+        self.held.add(report, self._stream.take_receipts() if self._stream else (), until)
+        return list(self.held.release())
+
+    @property
+    def _clock(self) -> RadioClock | None:
+        return self._stream.clock if self._stream else None
+
+    def _aim(self, step: Send) -> Stamp | None:
+        """When a radio with a clock is to start the step's burst."""
+        if (clock := self._clock) is None or not step.grants:
+            return None
+        if self._times.base_has_clock or not self._latencies:
+            return self._slots.aim(step.slot, clock)
+        # A base radio without a clock times bursts by its host, and with its own latency.
+        return Stamp(clock, clock.tick(self._times.start(step.slot) - self._latency))

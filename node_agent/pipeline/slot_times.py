@@ -31,9 +31,14 @@ class SlotTimes:
         self.guard = min(_LONGEST_GUARD, free / 4)
         self.slack = free - self.guard
         self.controller = ClockFollower()  # its clock shows 0 at the start of slot 1
+        self.base_has_clock = False
+        self.pps_origin: int | None = None  # ticks from an edge of the lab's PPS to slot 1
+
+    def since_first(self, slot: int) -> float:
+        return (slot - 1) * self.duration
 
     def start(self, slot: int) -> float:
-        return self.controller.ours((slot - 1) * self.duration) if self.is_paced else -math.inf
+        return self.controller.ours(self.since_first(slot)) if self.is_paced else -math.inf
 
     def deadline(self, until: float | None) -> float:
         """Of a step, which gives it on the controller's clock."""
