@@ -9,7 +9,7 @@ import numpy as np
 from aoi_core.arrays import Floats, Ints, record
 from aoi_core.compiling.kernels import rare
 from aoi_core.model.network import Network
-from aoi_core.model.penalty_kernel import Penalties, penalty_at
+from aoi_core.model.penalty_kernel import Penalties, penalties_of, penalty_at
 
 _TALLY = record(
     [
@@ -31,7 +31,7 @@ class PenaltyScore(NamedTuple):
         sources = network.sources if network.has_penalty else ()
         tallies = np.zeros(len(sources), _TALLY)
         tallies["priority"] = [source.priority for source in sources]
-        return cls(tallies, Penalties.of(network.penalties) if sources else _NO_PENALTIES)
+        return cls(tallies, penalties_of(network))
 
     def totals(self) -> Floats:
         """Each source's Σ f(h)."""
@@ -43,9 +43,6 @@ class PenaltyScore(NamedTuple):
         with np.errstate(all="ignore"):
             shares = priority * self.tallies["costliest"] / (priority * self.totals()).sum()
         return np.nan_to_num(shares)
-
-
-_NO_PENALTIES = Penalties.of([])
 
 
 @rare

@@ -13,7 +13,7 @@ from aoi_core.backend import Backend
 from aoi_core.compiling.kernels import at, kernel
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.network import Network
-from aoi_core.model.penalty_kernel import Penalties, penalty_at
+from aoi_core.model.penalty_kernel import Penalties, penalties_of, penalty_at
 from bs_controller.controller import Controller
 from bs_controller.policies.selection import checked_weights
 from bs_controller.policies.view import View
@@ -70,7 +70,7 @@ class Objective(NamedTuple):
     @classmethod
     def of(cls, network: Network) -> Objective:
         priority = np.array([source.priority for source in network.sources], np.float64)
-        return cls(priority, Penalties.of(network.penalties if network.has_penalty else []))
+        return cls(priority, penalties_of(network))
 
 
 @kernel

@@ -84,7 +84,7 @@ class Batch:
         new = self._new_run(seed, run)
         known = new.station.known
         put_row(self._stacks, index, new)
-        for name in ("channels", "grant_lead", "run"):
+        for name in ("channels", "grant_lead", "run", "transmission_cost"):
             self._views[name][index] = getattr(known, name)
         features.describe_network(known, self.features[index])
         self._known.pop(index, None)
@@ -158,6 +158,7 @@ def _constants(run: _Run) -> list[np.ndarray]:
     return [
         run.objective.priority,
         *run.objective.penalties,
+        *run.station.known.penalties,
         tracker.beliefs.tables,
         tracker.returned,
         draws.uplink.outcomes,
@@ -168,7 +169,7 @@ def _constants(run: _Run) -> list[np.ndarray]:
 
 def _view_record(view: View) -> np.dtype:
     """A record with each field of `view` that is a number or an array."""
-    fields = {name: np.asarray(value) for name, value in view._asdict().items()}
+    fields = {k: np.asarray(v) for k, v in view._asdict().items() if not isinstance(v, tuple)}
     kept = [(name, f.dtype, f.shape) for name, f in fields.items() if f.dtype != object]
     return np.dtype((np.record, np.dtype(kept, align=True)))
 

@@ -35,12 +35,12 @@ _LONGEST_TABLE = 100_000
 class Formula(IntEnum):
     """How a kernel computes f for the ages that it does not look up."""
 
-    POWER = 0  # h^shape
+    POWER = 0  # h^parameter
     LOG = 1
-    EXPONENTIAL = 2  # shape^h
-    ABOVE = 3  # h > shape
+    EXPONENTIAL = 2  # parameter^h
+    ABOVE = 3  # h > parameter
     CONSTANT = 4  # scale
-    GEOMETRIC_SUM = 5  # scale·(e^(shape·h) − 1)
+    GEOMETRIC_SUM = 5  # scale·(e^(parameter·h) − 1)
     PROPORTIONAL = 6  # scale·h
 
 
@@ -68,7 +68,7 @@ class Penalty:
         raise NotImplementedError
 
     def formula(self) -> dict[str, float]:
-        """Its `Formula`, with the `shape` and `scale` that this takes."""
+        """Its `Formula`, with the `parameter` and `scale` that this takes."""
         raise NotImplementedError
 
 
@@ -87,7 +87,7 @@ class Power(Penalty):
     def formula(self) -> dict[str, float]:
         if self.exponent == 1:
             return {"formula": Formula.PROPORTIONAL, "scale": 1}
-        return {"formula": Formula.POWER, "shape": self.exponent}
+        return {"formula": Formula.POWER, "parameter": self.exponent}
 
 
 LINEAR = Power(1)  # the age itself, as in the paper
@@ -124,7 +124,7 @@ class Exponential(Penalty):
         return self.base**ages
 
     def formula(self) -> dict[str, float]:
-        return {"formula": Formula.EXPONENTIAL, "shape": self.base}
+        return {"formula": Formula.EXPONENTIAL, "parameter": self.base}
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class Above(Penalty):
         return (ages > self.deadline).astype(np.float64)
 
     def formula(self) -> dict[str, float]:
-        return {"formula": Formula.ABOVE, "shape": self.deadline}
+        return {"formula": Formula.ABOVE, "parameter": self.deadline}
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class Control(Penalty):
         if self._rate == 0:
             return {"formula": Formula.PROPORTIONAL, "scale": self.noise}
         scale = self.noise / math.expm1(self._rate)
-        return {"formula": Formula.GEOMETRIC_SUM, "shape": self._rate, "scale": scale}
+        return {"formula": Formula.GEOMETRIC_SUM, "parameter": self._rate, "scale": scale}
 
 
 def parse_penalty(node: Node) -> Penalty:

@@ -10,57 +10,85 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Index, record, row
 from aoi_core.compiling.kernels import at, kernel, rare
+from aoi_core.model.network import Network
 from aoi_core.model.penalties import Formula, Penalty, Table
 
+_OLDEST = 2.0**62  # an age that still fits an integer
 _LISTED_AGES = 512  # f is looked up to this age, which is far quicker than a power
 _LISTED_VALUES = 1 << 16  # but for fewer ages, if so many penalties differ that this is passed
 
 _ROW = record(
-    [("formula", "i8"), ("shape", "f8"), ("scale", "f8"), ("start", "i8"), ("listed", "i8")]
+    [("formula", "i8"), ("parameter", "f8"), ("scale", "f8"), ("start", "i8"), ("listed", "i8")]
 )
 
 
 class Penalties(NamedTuple):
     """Each source's f, for `penalty_at`. Its Numba type is the same for all penalties."""
 
-    rows: np.ndarray  # (N,) of _ROW
+    rows: np.ndarray  # (N,) of _ROW; may be empty if all are linear
     values: Floats  # f(1) … f(listed) of each distinct penalty, from its `start`
 
     @classmethod
-    def of(cls, penalties: Sequence[Penalty]) -> Penalties:
+    def of(cls, penalties: Sequence[Penalty], listed_ages: int = _LISTED_AGES) -> Penalties:
+        """With fewer `listed_ages` it is quicker to make and to copy, and slower to use."""
         places = {penalty: place for place, penalty in enumerate(dict.fromkeys(penalties))}
-        usual = min(_LISTED_AGES, _LISTED_VALUES // max(len(places), 1))
+        usual = min(listed_ages, _LISTED_VALUES // max(len(places), 1))
         rows, values, start = [], [np.zeros(0)], 0
         for penalty in places:
             listed = len(penalty.values) if isinstance(penalty, Table) else usual
             rows.append(row(_ROW, start=start, listed=listed, **penalty.formula()))
-            values.append(penalty(np.arange(1, listed + 1)))
+            if listed:
+                values.append(penalty(np.arange(1, listed + 1)))
             start += listed
         chosen = np.array([places[penalty] for penalty in penalties], np.int64)
         return cls(np.array(rows, _ROW)[chosen], np.concatenate(values))
 
 
+_ALL_LINEAR = Penalties.of([])
+
+
+def penalties_of(network: Network, listed_ages: int = _LISTED_AGES) -> Penalties:
+    """With no rows if all are linear, so that the plain model has nothing to make or to copy."""
+    return Penalties.of(network.penalties, listed_ages) if network.has_penalty else _ALL_LINEAR
+
+
 @kernel
 def penalty_at(penalties: Penalties, source: Index, age: int) -> float:
     """f(age) of `source`, counted from 0, without its priority. `age` is a whole number."""
-    own, age = penalties.rows[source], max(age, 1)
+    age = max(age, 1)
+    if not len(penalties.rows):
+        return float(age)
+    own = penalties.rows[source]
     if age <= own.listed:
         return penalties.values[at(own.start + age - 1)]
-    return _by_formula(own.formula, own.shape, own.scale, float(age))
+    return _by_formula(own.formula, own.parameter, own.scale, float(age))
+
+
+@kernel
+def fill_penalties(penalties: Penalties, ages: Floats) -> None:
+    """Replace each source's age, which need not be whole, by its f: straight between whole ages."""
+    for source in range(len(ages)):
+        age = min(max(ages[source], 1.0), _OLDEST)
+        if not math.isnan(ages[source]):
+            whole = int(age)
+            value = penalty_at(penalties, source, whole)
+            if age > whole and value < math.inf:
+                value += (age - whole) * (penalty_at(penalties, source, whole + 1) - value)
+            ages[source] = value
 
 
 @rare
-def _by_formula(formula: int, shape: float, scale: float, age: float) -> float:
+def _by_formula(formula: int, parameter: float, scale: float, age: float) -> float:
     if formula == Formula.PROPORTIONAL:
         return scale * age
     if formula == Formula.POWER:
-        return age**shape
+        return age**parameter
     if formula == Formula.LOG:
         return math.log(age)
     if formula == Formula.EXPONENTIAL:
-        return shape**age
+        return parameter**age
     if formula == Formula.ABOVE:
-        return 1.0 if age > shape else 0.0
+        return 1.0 if age > parameter else 0.0
     if formula == Formula.GEOMETRIC_SUM:
-        return scale * np.expm1(shape * age)
+        return scale * np.expm1(parameter * age)
     return scale

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload_method
+from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Floats, Ints
 from aoi_core.model.network import Network
+from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
 from bs_controller.bounds.closed_forms import optimal_probabilities
 
 
@@ -36,6 +40,15 @@ class View(NamedTuple):
     last_granted: Ints  # the latest slot before t given to the source, played yet or not; or 0
     last_heard: Ints  # the latest slot before t − L in which its transmission got through; or 0
     rng: np.random.Generator | None  # seeded for each run; only a policy in plain Python has it
+    transmission_cost: float  # the price of one grant, in the units of α·f(h)
+    penalties: Penalties  # for `penalty`
+
+    def penalty(self, ages: ArrayLike) -> Floats:
+        """Each source's f at its entry of `ages`, without α; straight between whole ages."""
+        out = np.empty(len(self.priority))
+        out[:] = ages
+        fill_penalties(self.penalties, out)
+        return out
 
     def continuing(self, earlier: View) -> View:
         """This view of the network, with what the run has recorded in `earlier`."""
@@ -78,14 +91,24 @@ class View(NamedTuple):
             last_granted=np.zeros(len(rows), np.int64),
             last_heard=np.zeros(len(rows), np.int64),
             rng=None,
+            transmission_cost=float(network.transmission_cost),
+            penalties=penalties_of(network, listed_ages=0),
         )
 
 
-_SLOT, _DICE, _RNG = map(View._fields.index, ("slot", "dice", "rng"))
+@overload_method(types.BaseNamedTuple, "penalty", strict=False)
+def _compiled_penalty(view: Any, ages: ArrayLike) -> Any:
+    """Numba knows a named tuple's fields, but not its methods."""
+    return View.penalty if view.instance_class is View else None
+
+
+_SLOT, _DICE, _RNG, _PENALTIES = map(View._fields.index, ("slot", "dice", "rng", "penalties"))
 
 
 def kept_view(known: View, slot: int, chance: float, rng: np.random.Generator) -> View:
     """A station's view for `slot`, with arrays that the run will not rewrite."""
     fields = [field.copy() if type(field) is np.ndarray else field for field in known]
     fields[_SLOT], fields[_DICE], fields[_RNG] = slot, chance, rng
+    if len(known.penalties.rows):
+        fields[_PENALTIES] = Penalties(*(array.copy() for array in known.penalties))
     return View._make(fields)

@@ -42,5 +42,5 @@ def episode(env, act=lambda observation, view: ranks(max_weight(view)), **reset)
 
 def numbers_of(view):
     """The fields of a view that are numbers or arrays, as lists."""
-    arrays = {name: np.asarray(value) for name, value in view._asdict().items()}
+    arrays = {k: np.asarray(v) for k, v in view._asdict().items() if not isinstance(v, tuple)}
     return {name: array.tolist() for name, array in arrays.items() if array.dtype != object}
