@@ -25,7 +25,6 @@ class PenaltyState(NamedTuple):
     history: History  # the station's
     distributions: Distributions
     lookahead: Lookahead
-    transmission_cost: float
 
 
 def penalty_state(assumed: Network, station: Station) -> PenaltyState:
@@ -33,7 +32,6 @@ def penalty_state(assumed: Network, station: Station) -> PenaltyState:
         history=station.history,
         distributions=Distributions.of(assumed, station.tracker),
         lookahead=lookahead_of(assumed),
-        transmission_cost=float(assumed.transmission_cost),
     )
 
 
@@ -59,8 +57,8 @@ def max_weight_penalty(view: View, state: PenaltyState, weights: Floats) -> None
     for i in range(len(weights)):
         held, delivered = distributions_of(state.distributions, i, view.slot)
         gain = _mean_value(state, i, delivered, view.slot) - _mean_value(state, i, held, view.slot)
-        if state.transmission_cost:
-            weights[i] = gain - state.transmission_cost
+        if view.transmission_cost:
+            weights[i] = gain - view.transmission_cost
         else:  # a free channel is never left idle, and the ages decide where the penalties do not
             lag = max(view.destination_age[i] - view.source_age[i], 0.0)
             weights[i] = max(gain, _TIE * (1 + view.scale[i] * lag))
