@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     slot_ms: float
     aoi: float  # in slots
     holds: bool
+    details: dict[str, Any]  # of its one run, as `run --json` gives them
 
     @property
     def seconds(self) -> float:
@@ -73,8 +74,13 @@ def serving(checkout: Path, *arguments: object) -> Iterator[None]:
 
 @contextmanager
 def lab_of(checkout: Path, lab: Path) -> Iterator[None]:
+    with serving(ROOT, "stand-in", lab, "--radios-only"), agents_of(checkout, lab):
+        yield
+
+
+@contextmanager
+def agents_of(checkout: Path, lab: Path) -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(serving(ROOT, "stand-in", lab, "--radios-only"))
         for name in json.loads(lab.read_text())["agents"]:
             stack.enter_context(serving(checkout, "agent", "--lab", lab, "--name", name))
         yield
@@ -97,14 +103,16 @@ def play(checkout: Path, lab: Path, slot_ms: float, settings: dict[str, Any]) ->
     servers = psutil.Process().children()
     before = [sum(process.cpu_times()[:2]) for process in servers]
     (result,) = answer_of(checkout, "run", QUICKSTART, "--lab", lab, *flags)["results"]
-    timing = result["details"][0]["timing"]
+    (details,) = result["details"]
+    timing = details["timing"]
     cores = (sum(sum(p.cpu_times()[:2]) for p in servers) - sum(before)) / timing["seconds"]
     sources, hops = result["sources"], ("uplink", "downlink")
     lost = {c: int(sum(s[f"{h}_lost_{c}"] for s in sources for h in hops)) for c in CAUSES}
     # Of the packets that the model's uplink let through, not of all grants.
     share = sum(lost.values()) / sum(s["grants"] - s["uplink_lost_channel"] for s in sources)
     excess = result["ewsaoi"] / simulated(settings) - 1
-    outcome = Outcome(slot_ms, result["ewsaoi"], holds=share < 0.01 and abs(excess) < 0.03)
+    holds = share < 0.01 and abs(excess) < 0.03
+    outcome = Outcome(slot_ms, result["ewsaoi"], holds, details)
     times = {name: timing.get(f"{name}_ms", {}).get("p99") for name in ("latency", "timing_error")}
     print(
         f"  {slot_ms:g} ms, lead {settings.get('network.grant_lead', 0)}, {result['slots']} slots: "
@@ -115,12 +123,15 @@ def play(checkout: Path, lab: Path, slot_ms: float, settings: dict[str, Any]) ->
     return outcome
 
 
+def paced(lead: str, slots: int) -> dict[str, Any]:
+    return {"slots": slots, "network.grant_lead": lead, "network.delay": lead}
+
+
 def ours(lab: Path, paces: list[str], slots: int) -> list[Outcome]:
     outcomes = []
     with lab_of(ROOT, lab):
         for slot_ms, lead in (pace.split(",") for pace in paces):
-            settings = {"slots": slots, "network.grant_lead": lead, "network.delay": lead}
-            outcomes.append(play(ROOT, lab, float(slot_ms), settings))
+            outcomes.append(play(ROOT, lab, float(slot_ms), paced(lead, slots)))
     return [outcome for outcome in outcomes if outcome.holds]
 
 
