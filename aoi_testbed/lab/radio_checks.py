@@ -192,6 +192,9 @@ def _of_receivers(latency: Latency) -> Iterator[Finding]:
             remedy = "Free its host's processors, and give each radio a USB port of its own."
             text = f"The receiver of {name} overflowed ({link['overflows']} times)."
             yield Finding("warning", text, remedy)
+        if link.get("late_bursts"):
+            text = f"The radio of {name} got {link['late_bursts']} bursts after their time."
+            yield Finding("warning", text, "Free its host's processors.")
         if link.get("error"):
             yield Finding("error", f"Agent {name}: {link['error']}")
 

@@ -32,6 +32,7 @@ def _libc(function, *arguments):
 @contextmanager
 def own_network():
     with open("/proc/thread-self/ns/net") as before:
+        _libc("setns", before.fileno(), _CLONE_NEWNET)  # fails now, if there is no way back
         _libc("unshare", _CLONE_NEWNET)
         try:
             with socket.socket() as any_socket:
@@ -48,7 +49,7 @@ def _lacking():
         with own_network():
             return None
     except OSError:
-        return "tests of UHD and SoapySDR need root for a network namespace, or `unshare -r`"
+        return "tests of UHD and SoapySDR need root for a network namespace, or `unshare -rn`"
 
 
 @pytest.fixture(scope="module")

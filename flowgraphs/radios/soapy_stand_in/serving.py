@@ -20,17 +20,17 @@ def serve_stand_ins(
     """For `Driver.stand_ins`. Each radio has the lab's reference and pulse, and a GPSDO."""
     arguments = [_arguments(order) for order in orders]
     with Air(loss_db) as air:
-        yield [
-            air.add(
-                args["serial"],
-                args.get("model", "b210"),
-                ppm=order.crystal_error_ppm,
-                reference=True,
-                pps=True,
-                gpsdo=True,
-            )
-            for order, args in zip(orders, arguments, strict=True)
-        ]
+        yield [_add(air, order, args) for order, args in zip(orders, arguments, strict=True)]
+
+
+def _add(air: Air, order: StandInOrder[Any], args: Mapping[str, str]) -> StandInRadio:
+    model, ppm = args.get("model", "b210"), order.crystal_error_ppm
+    try:
+        radio = air.add(args["serial"], model, ppm=ppm, reference=True, pps=True, gpsdo=True)
+    except InputError as error:
+        raise InputError(f"agent {order.agent}: {error}") from None
+    radio.uri = order.settings.args
+    return radio
 
 
 def _arguments(order: StandInOrder[Any]) -> Mapping[str, str]:
