@@ -67,6 +67,10 @@ class Receipt(Protocol):
     def due(self) -> float:
         """From when it is worth asking, on the monotonic clock."""
 
+    @property
+    def presumed(self) -> Outcome:
+        """What to assume if it is overdue, and there is no more time to wait."""
+
     def outcome(self) -> Outcome | None:
         """None: not yet known. It neither waits nor raises. Ask from the thread that transmits."""
 

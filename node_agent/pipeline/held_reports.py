@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from aoi_core.protocol.messages import SendReport, UplinkReport
-from flowgraphs.frontend import Receipt
+from flowgraphs.frontend import Outcome, Receipt
 
 _LOOK_EVERY = 0.003  # seconds
 
@@ -17,7 +17,7 @@ _LOOK_EVERY = 0.003  # seconds
 @dataclass
 class _Held:
     report: SendReport | UplinkReport
-    receipts: list[Receipt]  # with no outcome yet
+    receipts: list[Receipt]
     made: float
     until: float
     next_look: float
@@ -48,21 +48,21 @@ class HeldReports:
     def release(self) -> Iterator[SendReport | UplinkReport]:
         while self.due <= (now := time.monotonic()):
             held = self._held[0]
-            held.receipts = [r for r in held.receipts if not _is_settled(r, held.report)]
-            if held.receipts and now < held.until:
+            outcomes = [receipt.outcome() for receipt in held.receipts]
+            if None in outcomes and now < held.until:
                 held.next_look = now + _LOOK_EVERY
                 return
             report = self._held.popleft().report
+            for receipt, outcome in zip(held.receipts, outcomes, strict=True):
+                _note(outcome or (receipt.presumed if now > receipt.due else "sent"), report)
             if isinstance(report, SendReport) and report.waited:
                 # The controller counts a live packet's wait back from when the report leaves.
                 report.waited = [seconds + now - held.made for seconds in report.waited]
             yield report
 
 
-def _is_settled(receipt: Receipt, report: SendReport | UplinkReport) -> bool:
-    outcome = receipt.outcome()
+def _note(outcome: Outcome, report: SendReport | UplinkReport) -> None:
     if outcome == "late" and isinstance(report, SendReport):
         report.overran = True
     elif outcome in ("late", "broken"):
         report.fault = True
-    return outcome is not None

@@ -137,6 +137,10 @@ class Check(NamedTuple):
     def due(self) -> float:
         return self.after + _LEAST_PAUSE
 
+    @property
+    def presumed(self) -> Outcome:
+        return "sent"
+
     def outcome(self) -> Outcome | None:
         return self.watch.outcome(self.direction, self.after)
 

@@ -12,7 +12,7 @@ from aoi_core.errors import InputError
 from aoi_core.lab.sdr_settings import SdrSettings
 from flowgraphs.frontend import Waveform, await_outcome
 from flowgraphs.modem.band_plan import LOWEST_SAMPLE_RATE
-from flowgraphs.radios.clock import Stamp
+from flowgraphs.radios.clock import Stamp, ticks
 from flowgraphs.radios.driver import oscillators
 from flowgraphs.radios.sdr import reference
 from flowgraphs.radios.sdr.connection import Connection
@@ -61,7 +61,8 @@ def send_late_burst(front_end: SdrFrontEnd, settings: SdrSettings, facts: dict[s
     if (clock := front_end.clock) is None:
         facts["clock"] = False  # it claims one, but stamps no samples
         return
-    past = Stamp(clock, clock.now()).after(-_PROBE_LATENESS)
+    # A radio's time has no sign, so one before 0 would lie centuries ahead.
+    past = Stamp(clock, max(clock.now() - ticks(_PROBE_LATENESS), ticks(_PROBE_LATENESS) // 10))
     outcome = await_outcome(front_end.send(np.zeros(PROBE.burst_samples, np.complex64), past))
     facts["late_burst_reported"] = outcome == "late"
     if not facts["late_burst_reported"]:

@@ -22,7 +22,7 @@ class Connection:
         self.hardware, self.settings = hardware, settings
         self.tuner = Tuner(hardware, settings)
         self._rate: Rate | None = None
-        self._has_reference = self._is_pps_valid = False
+        self._has_reference = False
         try:
             self._check_serial()
             self.tuner.lower_tx_gain()
@@ -36,9 +36,9 @@ class Connection:
             self._has_reference = True
 
     def set_rate(self, modem: int) -> Rate:
-        """An unchanged rate is left alone, which spares the wait for a fresh PPS edge."""
+        """An unchanged rate is left alone, since a B200 calibrates itself for each new one."""
         if self._rate is None or self._rate.modem != modem:
-            self._rate, self._is_pps_valid = None, False
+            self._rate = None  # if this fails
             self._rate = set_rate(self.hardware, self.settings, modem)
         return self._rate
 
@@ -47,9 +47,7 @@ class Connection:
         hardware, settings = self.hardware, self.settings
         if settings.reference == "internal" or reference.lacks_gps_fix(hardware, settings):
             return None
-        edge = reference.pps_edge(hardware, settings, afresh=not self._is_pps_valid)
-        self._is_pps_valid = True
-        return edge
+        return reference.pps_edge(hardware, settings)
 
     def clock_runs(self) -> bool:
         """Some radios' time is only the count of the samples that they have received."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgraphs.frontend import (
+    DIRECTIONS,
     Direction,
     Faults,
     Outcome,
@@ -31,6 +32,7 @@ from flowgraphs.radios.sdr.receiving import ReceiveStream
 from flowgraphs.radios.sdr.transmitting import Burst, BurstSender
 
 _LOOK_EVERY = 0.25  # seconds between readings of the clock and the reference lock
+_IDLE_SECONDS = 0.05  # that `receive` takes when there is no stream
 _FIRST_READINGS = 8
 
 
@@ -57,11 +59,12 @@ class SdrFrontEnd:
         with self._in_use():
             settings = self._connection.settings
             self.frequency = settings.uplink if side == "base" else settings.downlink
-            rate = self._tune(side, waveform, sends)
-            if sends:  # before the receiver runs: a B200 pauses its chains for a new stream
-                with doing(self._label, "start transmitting"):
-                    self._hardware.open_stream("transmit")
-            self._start_clock_and_receiver(rate, waveform)
+            # A radio that nobody listens to receives nothing, unless only that makes its clock run.
+            receives = waveform.listens or not self._connection.clock_runs()
+            used = {"transmit": sends, "receive": receives}
+            directions = [direction for direction in DIRECTIONS if used[direction]]
+            rate = self._tune(side, waveform, directions)
+            self._start_streams(rate, waveform, directions)
             if sends:
                 self._sender = BurstSender(self._hardware, self._label, rate, waveform, self.clock)
                 if loudly:
@@ -90,7 +93,7 @@ class SdrFrontEnd:
 
     def receive(self) -> Samples:
         if self._stream is None:
-            self._ending.wait(max(self._next_look - time.monotonic(), 0))
+            self._ending.wait(_IDLE_SECONDS)
         self._require_open()  # also before the lock, or a busy reader could keep it from `close`
         with self._receiving, self._in_use():
             if time.monotonic() >= self._next_look:
@@ -124,28 +127,33 @@ class SdrFrontEnd:
             )
         )
 
-    def _tune(self, side: Side, waveform: Waveform, sends: bool) -> Rate:
+    def _tune(self, side: Side, waveform: Waveform, directions: list[Direction]) -> Rate:
         connection, tuner = self._connection, self._connection.tuner
         wanted = oscillators(connection.settings, side, waveform.correction_ppm)
         tuner.check(wanted)
         connection.select_reference()
         reference.require_lock(self._hardware, connection.settings, reference.LOCK_SECONDS)
-        if sends:  # first, since a new rate or filter makes some chips send a calibration tone
+        if "transmit" in directions:  # first, since a new rate makes some chips send a test tone
             tuner.set_frequency("transmit", wanted.transmit)
         rate = connection.set_rate(waveform.sample_rate)
-        if sends:
-            tuner.tune("transmit", wanted.transmit, rate.device, waveform.bandwidth)
-        tuner.tune("receive", wanted.receive, rate.device, waveform.bandwidth)
-        tuner.set_gain("receive")
+        for direction in directions:
+            tuner.tune(direction, getattr(wanted, direction), rate.device, waveform.bandwidth)
+        if "receive" in directions:
+            tuner.set_gain("receive")
         return rate
 
-    def _start_clock_and_receiver(self, rate: Rate, waveform: Waveform) -> None:
-        """A radio that nobody listens to receives nothing, unless only that makes its clock run."""
+    def _start_streams(self, rate: Rate, waveform: Waveform, directions: list[Direction]) -> None:
         connection, hardware = self._connection, self._hardware
+        if "receive" in directions:
+            self._stream = ReceiveStream(hardware, self._label, rate, waveform)
+        with doing(self._label, "open its streams"):
+            for direction in directions:
+                hardware.open_stream(direction)
         # The wait for an edge comes before the receiver starts, which would overflow meanwhile.
         edge = connection.pps_edge() if hardware.has_clock else None
-        if waveform.listens or not connection.clock_runs():
-            self._stream = ReceiveStream(hardware, self._label, rate, waveform)
+        with doing(self._label, "start its streams"):
+            hardware.start_streams()
+        if self._stream is not None:
             self._stream.read()
             if self._stream.until is None or not hardware.has_clock:
                 return
@@ -222,6 +230,10 @@ class _Receipt(NamedTuple):
     @property
     def due(self) -> float:
         return self.burst.due
+
+    @property
+    def presumed(self) -> Outcome:
+        return self.burst.presumed
 
     def outcome(self) -> Outcome | None:
         if self.burst.outcome is None:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
 
 from aoi_core.errors import AoiError, InputError
 from aoi_core.lab.sdr_settings import SdrSettings
@@ -13,6 +16,10 @@ from flowgraphs.radios.sdr import usrp_host
 
 Quantity = Literal["rate", "frequency", "bandwidth", "gain"]
 Source = Literal["clock", "time"]  # the 10 MHz, and the PPS
+
+RECONNECT = "If it was unplugged or lost its power, connect it again."
+
+_FLUSH_QUIET, _FLUSH_SECONDS = 0.01, 1.0
 
 
 class Span(NamedTuple):
@@ -80,8 +87,10 @@ class Hardware(Protocol):
 
     def last_pps(self) -> int: ...
 
-    def open_stream(self, direction: Direction) -> None:
-        """The receiver runs from then on."""
+    def open_stream(self, direction: Direction) -> None: ...
+
+    def start_streams(self) -> None:
+        """Those that are open. The receiver runs from then on."""
 
     def close_stream(self, direction: Direction) -> None:
         """Safe if it is not open. It is closed even if this raises."""
@@ -99,17 +108,23 @@ class Hardware(Protocol):
 
 
 @contextmanager
-def doing(label: str, what: str) -> Iterator[None]:
+def doing(label: str, what: str, remedy: str = RECONNECT) -> Iterator[None]:
     """Turn a library's exceptions, which are of many types, into a RadioError."""
     try:
         yield
     except AoiError:
         raise
     except Exception as error:
-        raise RadioError(
-            f"{label} failed to {what}: {_one_line(error)}. If it was unplugged or lost its "
-            "power, connect it again."
-        ) from None
+        raise RadioError(f"{label} failed to {what}: {_one_line(error)}. {remedy}") from None
+
+
+def flush(hardware: Hardware) -> None:
+    """Of a stopped USRP. What is still on its way would reach the next stream as a gap."""
+    unwanted, deadline = np.empty(2**16, np.complex64), time.monotonic() + _FLUSH_SECONDS
+    while time.monotonic() < deadline:
+        piece = hardware.read(unwanted, _FLUSH_QUIET)
+        if not (piece.samples or piece.overflowed):
+            return
 
 
 def not_found(settings: SdrSettings) -> RadioError:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from aoi_core.errors import AoiError
+from aoi_core.errors import AoiError, InputError
 from aoi_core.lab.sdr_settings import SdrSettings
 from flowgraphs.frontend import RadioError, Side, Waveform
 from flowgraphs.radios.driver import check_separation
@@ -189,6 +189,9 @@ class SdrRadio:
 
     def _watch(self) -> None:
         while not self._leaving.wait(_RETRY_SECONDS):
-            with self._lock, suppress(AoiError):
-                if self._front_end is None and self._connection is None:
-                    self._connected()
+            try:
+                with self._lock, suppress(RadioError):
+                    if self._front_end is None and self._connection is None:
+                        self._connected()
+            except InputError:  # it can never serve, so there is no use in opening it again
+                return

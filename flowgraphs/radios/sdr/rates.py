@@ -29,7 +29,7 @@ class Rate(NamedTuple):
 def set_rate(hardware: Hardware, settings: SdrSettings, modem: int) -> Rate:
     """Both directions get the same. Each try is read back, since devices round with no error."""
     with doing(settings.label, "set its sample rate"):
-        if settings.usrp_type == "b200" and modem != LOWEST_SAMPLE_RATE:
+        if hardware.identity.get("model", "").startswith("B2") and modem != LOWEST_SAMPLE_RATE:
             # Its master clock must suit both directions, of which one still has the old rate.
             _try(hardware, LOWEST_SAMPLE_RATE)
         for wanted in _candidates(hardware, modem):

@@ -9,7 +9,7 @@ import numpy as np
 from aoi_core.protocol.clocks import ClockFollower
 from flowgraphs.frontend import RadioError, Samples, Waveform
 from flowgraphs.radios.clock import TICKS_PER_SECOND, ticks
-from flowgraphs.radios.sdr.hardware import Hardware, Piece, doing
+from flowgraphs.radios.sdr.hardware import RECONNECT, Hardware, Piece, doing
 from flowgraphs.radios.sdr.rates import Rate
 from flowgraphs.radios.sdr.resampling import Resampler
 
@@ -37,8 +37,6 @@ class ReceiveStream:
         self._in_gap = False  # an overflow has been counted, and no sample has come since
         self._arrivals = ClockFollower()  # of the stream's own seconds
         self._seconds = self._behind = 0.0
-        with doing(label, "start receiving"):
-            hardware.open_stream("receive")
 
     def read(self) -> Samples:
         """However long samples have waited, they are delivered. A block never spans a gap."""
@@ -60,11 +58,8 @@ class ReceiveStream:
             piece = self._hardware.read(block[filled:], _TIMEOUT)
             timeouts = 0 if piece.samples or piece.overflowed else timeouts + 1
             if timeouts >= _MOST_TIMEOUTS or restarts >= _MOST_RESTARTS:
-                raise RadioError(
-                    f"{self._label} failed to deliver samples: "
-                    f"{'none came' if timeouts else 'it loses them without end'}. If it was "
-                    "unplugged or lost its power, connect it again."
-                )
+                cause = "none came" if timeouts else "it loses them without end"
+                raise RadioError(f"{self._label} failed to deliver samples: {cause}. {RECONNECT}")
             if piece.overflowed:
                 self._note_gap()
                 filled, restarts = 0, restarts + 1

@@ -8,18 +8,18 @@ from collections.abc import Callable
 from aoi_core.errors import InputError
 from aoi_core.lab.sdr_settings import SdrSettings
 from flowgraphs.frontend import RadioError
-from flowgraphs.radios.clock import ticks
 from flowgraphs.radios.sdr.hardware import Hardware, Source, doing
 
 LOCK_SECONDS = 2.0
 _PPS_SECONDS = 1.2
+_CHECK_REFERENCE = "Check the reference and its cables, or leave out `reference`."
 _INPUTS: dict[Source, str] = {"clock": "10 MHz", "time": "PPS"}
 
 
 def select_reference(hardware: Hardware, settings: SdrSettings) -> None:
     """Raises InputError if the radio has no such input."""
     wanted, label = settings.reference, settings.label
-    with doing(label, f"select its {wanted} reference"):
+    with doing(label, f"select its {wanted} reference", _CHECK_REFERENCE):
         # Nothing uses the internal PPS, and an N210 has none.
         for kind in list(_INPUTS)[: 1 if wanted == "internal" else 2]:
             offered = hardware.sources(kind)
@@ -36,7 +36,7 @@ def select_reference(hardware: Hardware, settings: SdrSettings) -> None:
             if (actual := hardware.source(kind)) != wanted:
                 raise RadioError(
                     f"{label} reads back {actual} as the source of its {_INPUTS[kind]}, which was "
-                    f"set to {wanted}. Check the cable, or leave out `reference`."
+                    f"set to {wanted}. {_CHECK_REFERENCE}"
                 )
 
 
@@ -52,8 +52,8 @@ def is_locked(hardware: Hardware, settings: SdrSettings, patience: float = 0.0) 
 def require_lock(hardware: Hardware, settings: SdrSettings, patience: float = 0.0) -> None:
     if is_locked(hardware, settings, patience) is False:
         raise RadioError(
-            f"{settings.label} is not locked to its {settings.reference} 10 MHz reference. Check "
-            "the reference and its cable, or leave out `reference`."
+            f"{settings.label} is not locked to its {settings.reference} 10 MHz reference. "
+            f"{_CHECK_REFERENCE}"
         )
 
 
@@ -63,22 +63,16 @@ def lacks_gps_fix(hardware: Hardware, settings: SdrSettings) -> bool:
         return settings.reference == "gpsdo" and hardware.sensor("gps_locked") is False
 
 
-def pps_edge(hardware: Hardware, settings: SdrSettings, *, afresh: bool) -> int:
-    """The tick of the last edge. `afresh` waits for the next, as the last may be from before a
-    change of the source, or of the master clock, which rescales a radio's time.
+def pps_edge(hardware: Hardware, settings: SdrSettings) -> int:
+    """The tick of the next edge. The last may be from before a change of the master clock, which
+    rescales a radio's time, and which a B200 may make whenever a stream is opened.
     """
-    with doing(settings.label, "report its PPS"):
-        stale = hardware.last_pps() if afresh else None
-
-        def is_recent() -> bool:
-            edge = hardware.last_pps()
-            return edge != stale and 0 <= hardware.now() - edge < ticks(_PPS_SECONDS)
-
-        if wait_for(is_recent, _PPS_SECONDS):
+    with doing(settings.label, "report its PPS", _CHECK_REFERENCE):
+        last = hardware.last_pps()
+        if wait_for(lambda: hardware.last_pps() != last, _PPS_SECONDS):
             return hardware.last_pps()
     raise RadioError(
-        f"{settings.label} sees no pulse at its {settings.reference} PPS input. Check that "
-        "cable, or leave out `reference`."
+        f"{settings.label} sees no pulse at its {settings.reference} PPS input. {_CHECK_REFERENCE}"
     )
 
 

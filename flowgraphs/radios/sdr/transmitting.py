@@ -20,8 +20,8 @@ SCALE = 0.7  # of the DAC's range, which leaves its interpolating filters headro
 _PADDING = 50e-6  # seconds of zeros on each side, in which the amplifier switches and filters drain
 _WRITE_TIMEOUT = 1.0  # seconds
 _REPORT_SECONDS = 0.001  # from a burst's end until the radio's report is worth a look
-_SILENCE_SECONDS = 0.02  # after which no report is good news: not every radio acknowledges
-_SURELY_IN_TIME = 0.01  # seconds before its start: a burst handed over by then was not late
+_SILENCE_SECONDS = 0.02  # after which no report is good news, from a radio that acknowledges none
+_ACK_SECONDS = 0.5  # after which it is bad news, from one that does
 _ROUNDING = ticks(20e-6)  # a radio rounds a burst's time to its own samples
 _MOST_EVENTS = 256  # at one look
 
@@ -33,12 +33,16 @@ class Burst:
     start: float  # the moments between which it should be on the air
     end: float
     tick: int | None  # at which it was told to start
-    lead: float  # seconds from when the radio had all of it until `start`
+    presumed: Outcome  # if the radio says nothing
     outcome: Outcome | None = None
 
     @property
     def due(self) -> float:
         return self.end + _REPORT_SECONDS
+
+    @property
+    def patience(self) -> float:
+        return _SILENCE_SECONDS if self.presumed == "sent" else _ACK_SECONDS
 
 
 class BurstSender:
@@ -59,6 +63,9 @@ class BurstSender:
         self._padding = math.ceil(_PADDING * rate.modem)
         self._open: deque[Burst] = deque()  # with no outcome yet, in the radio's order
         self._busy_until = self._failed_until = -math.inf
+        self._acknowledges = False  # as a USRP does every burst that went out
+        self.collect()  # a USRP keeps its reports from one stream to the next
+        self.late_bursts = self.underruns = 0
 
     def send(self, samples: Samples, tick: int | None) -> Burst:
         """The first of `samples` leaves at `tick`, or without one as soon as it can."""
@@ -76,10 +83,10 @@ class BurstSender:
         except RadioError:
             self.underruns += 1
             raise
-        now = time.monotonic()
-        self._busy_until = max(start, now) + len(padded) / self._rate.device
-        self._open.append(burst := Burst(start, self._busy_until, first, lead=start - now))
-        return burst
+        self._busy_until = max(start, time.monotonic()) + len(padded) / self._rate.device
+        presumed: Outcome = "late" if self._acknowledges else "sent"
+        self._open.append(Burst(start=start, end=self._busy_until, tick=first, presumed=presumed))
+        return self._open[-1]
 
     def collect(self) -> None:
         """Give their outcomes to the bursts that the radio has reported on, or kept quiet about."""
@@ -89,8 +96,8 @@ class BurstSender:
                 if (event := self._hardware.next_event()) is None:
                     break
                 self._note(event)
-        while self._open and now > self._open[0].end + _SILENCE_SECONDS:
-            self._open.popleft().outcome = "sent"
+        while self._open and now > (oldest := self._open[0]).end + oldest.patience:
+            self._close(oldest, oldest.presumed)
 
     def drain(self) -> None:
         """Wait for what is queued: lowering the gain or closing the stream would cut it off."""
@@ -106,13 +113,15 @@ class BurstSender:
             moment = self._clock.moment(event.tick)
         begun = [burst for burst in self._open if _has_begun(burst, event, moment)]
         if event.outcome == "late":
-            # Whatever waits behind a late burst, and should have begun, is late too.
+            # Whatever should have begun by then, and has not been acknowledged, is late too.
             timed = [burst for burst in begun if burst.tick is not None]
-            self._fail([b for b in timed if b.lead < _SURELY_IN_TIME] or timed[-1:], event, moment)
+            self._fail(timed if self._acknowledges else timed[-1:], event, moment)
         elif event.outcome == "broken":
-            self._fail(begun[-1:], event, moment)
-        elif begun and moment >= (begun[0].start + begun[0].end) / 2 - _REPORT_SECONDS:
-            self._close(begun[0], "sent")
+            self._fail(begun[:1] if self._acknowledges else begun[-1:], event, moment)
+        else:
+            self._acknowledges = True
+            if begun:
+                self._close(begun[0], "sent")
 
     def _fail(self, bursts: list[Burst], event: Event, moment: float) -> None:
         # A radio reports each packet of a burst. One without a clock underflows between bursts.
@@ -146,4 +155,4 @@ class BurstSender:
 def _has_begun(burst: Burst, event: Event, moment: float) -> bool:
     if burst.tick is not None and event.tick is not None:
         return burst.tick <= event.tick + _ROUNDING
-    return burst.start <= moment
+    return burst.start <= moment + _REPORT_SECONDS  # the radio's clock may be that far off ours

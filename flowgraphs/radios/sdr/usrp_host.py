@@ -23,6 +23,7 @@ UDEV_RULES = "# Installed by aoi-testbed: members of plugdev may open a B200 or 
     'GROUP="plugdev", MODE="0660"\n'
     for vendor, product in _USB_IDS
 )
+_MAKERS = ("Ettus Research LLC", "National Instruments Corp.")  # once its firmware runs
 _FIRMWARE = "usrp_b200_fw.hex"
 _FPGA_IMAGES = tuple(f"usrp_{model}_fpga.bin" for model in ("b200", "b210", "b200mini", "b205mini"))
 _SOCKET_BUFFERS = {
@@ -64,7 +65,7 @@ def attached_usrps() -> list[UsbUsrp]:
     for folder in sorted(SYSFS.glob("*")):
         if (_read(folder / "idVendor"), _read(folder / "idProduct")) in _USB_IDS:
             bus, number = (_read(folder / name).zfill(3) for name in ("busnum", "devnum"))
-            has_firmware = _read(folder / "manufacturer") != "Cypress"
+            has_firmware = _read(folder / "manufacturer") in _MAKERS
             serial = _read(folder / "serial") if has_firmware else None
             found.append(UsbUsrp(serial, DEVICES / bus / number))
     return found
@@ -91,16 +92,19 @@ def warnings(settings: SdrSettings) -> Iterator[str]:
             )
 
 
+def is_unplugged(settings: SdrSettings) -> bool:
+    """UHD would look for it for seconds, holding the interpreter's lock and other radios' USB."""
+    return settings.usrp_type == "b200" and SYSFS.is_dir() and not _possibly(settings)
+
+
 def why_not_found(settings: SdrSettings) -> str:
     """The likely cause with its remedy. UHD says "No devices found" for all of them."""
     in_use = "A radio that another program has open is not found either: stop that program."
     if settings.usrp_type != "b200":
         how = "address" if "addr" in settings.arguments else "`args`"
         return f"If it is unplugged, connect it; check its power and its {how}. {in_use}"
-    wanted, attached = settings.arguments["serial"], attached_usrps()
-    possible = [usrp for usrp in attached if usrp.serial in (wanted, None)]
-    if not possible:
-        others = ", ".join(usrp.serial or "" for usrp in attached) or "no USRP"
+    if not (possible := _possibly(settings)):
+        others = ", ".join(usrp.serial or "" for usrp in attached_usrps()) or "no USRP"
         return f"It is unplugged: this host's USB has {others}. Plug it in, or correct the serial."
     if all(usrp.is_forbidden for usrp in possible):
         return (
@@ -130,6 +134,12 @@ def missing_images(settings: SdrSettings) -> str | None:
     if exists(arguments.get("fw", _FIRMWARE)) and any(map(exists, fpga)):
         return None
     return "UHD lacks its firmware or FPGA images. Run: sudo uhd_images_downloader -t b2xx"
+
+
+def _possibly(settings: SdrSettings) -> list[UsbUsrp]:
+    return [
+        usrp for usrp in attached_usrps() if usrp.serial in (settings.arguments["serial"], None)
+    ]
 
 
 def _read(path: Path) -> str:

@@ -19,6 +19,7 @@ from flowgraphs.radios.sdr.hardware import (
     Source,
     Span,
     doing,
+    flush,
     half_duplex,
     not_found,
     not_opened,
@@ -126,8 +127,7 @@ class SoapyDevice:
         self._call("setAntenna", direction, name)
 
     def stop_automatic_gain(self) -> None:
-        # SoapyUHD claims that every USRP has it, and passes the call on to those that have none.
-        if not self._is_usrp and self._call("hasGainMode", "receive"):
+        if self._call("hasGainMode", "receive"):
             self._call("setGainMode", "receive", False)
 
     def sources(self, kind: Source) -> Sequence[str]:
@@ -158,14 +158,20 @@ class SoapyDevice:
         )
         if direction == "transmit":
             self._longest_write = self._device.getStreamMTU(stream)
-        if code := self._device.activateStream(stream):
-            raise self._error(code)
+
+    def start_streams(self) -> None:
+        for stream in self._streams.values():
+            if code := self._device.activateStream(stream):
+                raise self._error(code)
 
     def close_stream(self, direction: Direction) -> None:
-        if (stream := self._streams.pop(direction, None)) is not None:
+        if (stream := self._streams.get(direction)) is not None:
             try:
                 self._device.deactivateStream(stream)
+                if direction == "receive" and self._is_usrp:
+                    flush(self)
             finally:
+                del self._streams[direction]
                 self._device.closeStream(stream)
 
     def read(self, into: Samples, timeout: float) -> Piece:
@@ -228,6 +234,8 @@ class SoapyDevice:
     def _find(self, settings: SdrSettings) -> dict[str, str]:
         """If nothing matches, SoapySDR still calls the module, which may open any radio."""
         soapy_stand_in.load_if_named(settings.arguments)
+        if usrp_host.is_unplugged(settings):
+            raise not_found(settings)
         with doing(settings.label, "be found"):
             matches = self._soapy.Device.enumerate(settings.arguments)
         if len(matches) > 1:

@@ -8,13 +8,10 @@ from __future__ import annotations
 
 import ctypes
 import re
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from aoi_core.errors import InputError
 from aoi_core.lab.sdr_arguments import format_arguments
@@ -30,6 +27,7 @@ from flowgraphs.radios.sdr.hardware import (
     Source,
     Span,
     doing,
+    flush,
     half_duplex,
     not_found,
     not_opened,
@@ -47,7 +45,6 @@ _OUTCOMES: dict[str, Outcome] = {
     "seq_error_in_packet": "broken",
 }
 _LOST_SAMPLES = ("overflow", "bad_packet", "alignment")
-_FLUSH_SAMPLES, _FLUSH_QUIET, _FLUSH_SECONDS = 2**16, 0.01, 1.0
 
 
 def load_uhd() -> Any:
@@ -85,6 +82,8 @@ class Usrp:
         self._burst = uhd.types.TXMetadata()
         self._burst.start_of_burst = self._burst.end_of_burst = True
         soapy_stand_in.load_if_named(settings.arguments)
+        if usrp_host.is_unplugged(settings):
+            raise not_found(settings)
         try:
             self._usrp = uhd.usrp.MultiUSRP(format_arguments(usrp_host.library_arguments(settings)))
         except Exception as error:
@@ -162,6 +161,9 @@ class Usrp:
             self._transmitter = self._usrp.get_tx_stream(arguments)
         else:
             self._receiver = self._usrp.get_rx_stream(arguments)
+
+    def start_streams(self) -> None:
+        if self._receiver is not None:
             self._command(self._uhd.types.StreamMode.start_cont)
 
     def close_stream(self, direction: Direction) -> None:
@@ -170,7 +172,7 @@ class Usrp:
         elif self._receiver is not None:
             try:
                 self._command(self._uhd.types.StreamMode.stop_cont)
-                self._flush()
+                flush(self)
             finally:
                 self._receiver = None
 
@@ -210,14 +212,6 @@ class Usrp:
         command = self._uhd.types.StreamCMD(mode)
         command.stream_now = True
         self._receiver.issue_stream_cmd(command)
-
-    def _flush(self) -> None:
-        """What is still on its way would reach the next streamer as a gap in its time."""
-        unwanted, deadline = np.empty(_FLUSH_SAMPLES, np.complex64), time.monotonic()
-        while time.monotonic() < deadline + _FLUSH_SECONDS:
-            self._receiver.recv(unwanted, self._received, _FLUSH_QUIET)
-            if self._received.error_code.name not in ("none", "overflow"):
-                return
 
     def _require_full_duplex(self, settings: SdrSettings) -> None:
         if (channels := self._usrp.get_rx_num_channels()) <= self._channel:
