@@ -184,21 +184,27 @@ class SdrFrontEnd:
             self._ending.set()
             try:
                 with self._transmitting:
-                    self._fall_silent(drain=not isinstance(reason, SwitchedOffError))
+                    self._fall_silent(at_once=isinstance(reason, SwitchedOffError))
             finally:
                 with self._transmitting, self._receiving:
                     with self._regardless("stop receiving"):
                         self._hardware.close_stream("receive")
                     self._on_close(not self._failed)
 
-    def _fall_silent(self, *, drain: bool) -> None:
-        if drain and self._sender is not None and not self._failed:
+    def _fall_silent(self, *, at_once: bool) -> None:
+        """Nothing takes a burst back from a radio, so `at_once` has it leave at the lowest gain."""
+        if at_once:
+            self._lower_gain()
+        if self._sender is not None and not self._failed:
             with self._regardless("send its last bursts"):
                 self._sender.drain()
-        with self._regardless("lower its tx_gain"):
-            self._connection.tuner.lower_tx_gain()
+        self._lower_gain()
         with self._regardless("stop transmitting"):
             self._hardware.close_stream("transmit")
+
+    def _lower_gain(self) -> None:
+        with self._regardless("lower its tx_gain"):
+            self._connection.tuner.lower_tx_gain()
 
     @contextmanager
     def _regardless(self, what: str) -> Iterator[None]:

@@ -1,14 +1,12 @@
 """Radios for the driver's tests: stand-ins, or exactly those named with `--radio URI`."""
 
-import os
 
 import pytest
 
-from aoi_core.files.document import Node
-from aoi_core.lab.radio_section import parse_radio
 from aoi_core.lab.radios.pluto import PlutoName
 from flowgraphs.radios.pluto.stand_in import Air, StandInPluto
 from tests.support.plutos import settings_for
+from tests.support.sdrs import named_radios
 
 
 @pytest.fixture
@@ -31,22 +29,9 @@ def other_stand_in(air):
 @pytest.fixture
 def radios(request):
     """The settings of each radio under test."""
-    uris = request.config.getoption("--radio")
-    if not uris:
+    if not (named := named_radios(request.config)):
         return [settings_for(request.getfixturevalue(f)) for f in ("stand_in", "other_stand_in")]
-    if hasattr(request.config, "workerinput"):
-        pytest.fail("Real radios cannot be shared between workers. Leave out -n.", pytrace=False)
-    tuning = {
-        key: os.environ[f"AOI_{key.upper()}"]
-        for key in ("uplink", "downlink", "tx_gain", "rx_gain")
-        if f"AOI_{key.upper()}" in os.environ
-    }
-    if not {"uplink", "downlink"} <= set(tuning):
-        pytest.fail(
-            "These tests transmit. Set AOI_UPLINK and AOI_DOWNLINK to lawful frequencies.",
-            pytrace=False,
-        )
-    return [parse_radio(Node.of({"uri": uri} | tuning, "--radio")) for uri in uris]
+    return [each for each in named if each.driver == "pluto"] or pytest.skip("no Pluto was named")
 
 
 @pytest.fixture

@@ -356,7 +356,7 @@ def test_backlog_agrees_with_the_true_waiting_times(pauses, ppm):
 
 @pytest.mark.slow
 def test_the_radio_option_uses_exactly_the_radios_named(stand_in, other_stand_in, pytestconfig):
-    command = [sys.executable, "-m", "pytest", "-q", "tests/flowgraphs/pluto/test_any_radio.py"]
+    command = [sys.executable, "-m", "pytest", "-q", "tests/flowgraphs/pluto/test_any_pluto.py"]
     command += ["-k", "settings_reach", "-p", "no:cacheprovider", "--radio", other_stand_in.uri]
     bare = {name: value for name, value in os.environ.items() if not name.startswith("AOI_")}
 
