@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, record
-from aoi_core.compiling.kernels import rare
+from aoi_core.arrays import Floats, Index, Ints, record
+from aoi_core.compiling.kernels import apart
 from aoi_core.model.network import Network
 from aoi_core.model.penalty_kernel import Penalties, penalties_of, penalty_at
 
@@ -45,9 +45,11 @@ class PenaltyScore(NamedTuple):
         return np.nan_to_num(shares)
 
 
-@rare
-def add_penalties(score: PenaltyScore, destination_timestamp: Ints, slot: int) -> float:
-    """Count the start of `slot`. Returns its Σ α·f(h)."""
+@apart
+def add_penalties(
+    score: PenaltyScore, destination_timestamp: Ints, slot: int, batches: Floats, batch: Index
+) -> None:
+    """Count the start of `slot`, and add its Σ α·f(h) to `batches[batch]`."""
     weighted = 0.0
     for source in range(len(score.tallies)):
         tally, held = score.tallies[source], destination_timestamp[source]
@@ -56,4 +58,4 @@ def add_penalties(score: PenaltyScore, destination_timestamp: Ints, slot: int) -
         tally.tooth = penalty + (tally.tooth if held == tally.held else 0.0)
         tally.held, tally.costliest = held, max(tally.costliest, tally.tooth)
         weighted += tally.priority * penalty
-    return weighted
+    batches[batch] += weighted

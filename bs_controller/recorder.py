@@ -167,8 +167,8 @@ def record_ages(recorder: Recorder, truth: Truth, estimates: Estimates, slot: in
     batch = at(slot - recorder.first_slot) // at(recorder.batch_slots)
     recorder.batches[batch] += weighted
     if len(recorder.penalty_score.tallies):
-        penalty = add_penalties(recorder.penalty_score, truth.destination_timestamp, slot)
-        recorder.batches[at(_PENALTIES) + batch] += penalty
+        timestamps, place = truth.destination_timestamp, at(_PENALTIES) + batch
+        add_penalties(recorder.penalty_score, timestamps, slot, recorder.batches, place)
     if len(recorder.source_errors):
         _add_errors(recorder.source_errors, source_age, truth.source_timestamp, slot)
         _add_errors(recorder.destination_errors, destination_age, truth.inbound_timestamp, slot)

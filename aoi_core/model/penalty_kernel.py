@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, record, row
+from aoi_core.arrays import Floats, Index
 from aoi_core.compiling.kernels import at, kernel, rare
 from aoi_core.model.network import Network
 from aoi_core.model.penalties import Formula, Penalty, Table
@@ -17,15 +17,15 @@ _OLDEST = 2.0**62  # an age that still fits an integer
 _LISTED_AGES = 512  # f is looked up to this age, which is far quicker than a power
 _LISTED_VALUES = 1 << 16  # but for fewer ages, if so many penalties differ that this is passed
 
-_ROW = record(
-    [("formula", "i8"), ("parameter", "f8"), ("scale", "f8"), ("start", "i8"), ("listed", "i8")]
-)
+# Not a record array: a policy's view holds these rows, and Gymnasium's checker takes only numbers.
+_COLUMNS = ("formula", "parameter", "scale", "start", "listed")
+_FORMULA, _PARAMETER, _SCALE, _START, _LISTED = range(len(_COLUMNS))
 
 
 class Penalties(NamedTuple):
     """Each source's f, for `penalty_at`. Its Numba type is the same for all penalties."""
 
-    rows: np.ndarray  # (N,) of _ROW; may be empty if all are linear
+    rows: Floats  # (N, _COLUMNS); may be empty if all are linear
     values: Floats  # f(1) … f(listed) of each distinct penalty, from its `start`
 
     @classmethod
@@ -36,12 +36,14 @@ class Penalties(NamedTuple):
         rows, values, start = [], [np.zeros(0)], 0
         for penalty in places:
             listed = len(penalty.values) if isinstance(penalty, Table) else usual
-            rows.append(row(_ROW, start=start, listed=listed, **penalty.formula()))
+            terms = {"start": start, "listed": listed, **penalty.formula()}
+            rows.append([terms.get(name, 0) for name in _COLUMNS])
             if listed:
                 values.append(penalty(np.arange(1, listed + 1)))
             start += listed
         chosen = np.array([places[penalty] for penalty in penalties], np.int64)
-        return cls(np.array(rows, _ROW)[chosen], np.concatenate(values))
+        distinct = np.array(rows, np.float64).reshape(-1, len(_COLUMNS))
+        return cls(distinct[chosen], np.concatenate(values))
 
 
 _ALL_LINEAR = Penalties.of([])
@@ -59,9 +61,9 @@ def penalty_at(penalties: Penalties, source: Index, age: int) -> float:
     if not len(penalties.rows):
         return float(age)
     own = penalties.rows[source]
-    if age <= own.listed:
-        return penalties.values[at(own.start + age - 1)]
-    return _by_formula(own.formula, own.parameter, own.scale, float(age))
+    if age <= own[_LISTED]:
+        return penalties.values[at(int(own[_START]) + age - 1)]
+    return _by_formula(int(own[_FORMULA]), own[_PARAMETER], own[_SCALE], float(age))
 
 
 @kernel
