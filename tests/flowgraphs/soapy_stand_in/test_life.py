@@ -1,5 +1,6 @@
 """Building the module, finding a radio, claiming it, and losing it."""
 
+import ctypes
 import socket
 import subprocess
 import sys
@@ -35,6 +36,14 @@ from flowgraphs.radios.soapy_stand_in import Air
 (air := Air()).add("far")
 print("ready", flush=True)
 input()
+"""
+DECOY = """
+#include <SoapySDR/Registry.hpp>
+static int searches;
+extern "C" int count() { return searches; }
+static SoapySDR::KwargsList find(const SoapySDR::Kwargs &) { searches++; return {}; }
+static SoapySDR::Device *make(const SoapySDR::Kwargs &) { return nullptr; }
+static SoapySDR::Registry decoy("decoy", &find, &make, SOAPY_SDR_ABI_VERSION);
 """
 
 
@@ -123,6 +132,20 @@ def test_only_a_radio_that_is_named_is_found_and_only_in_its_own_network(air):
     assert (found(",serial=a"), found(",serial=b"), found("")) == (["a"], [], [])
     with own_network():
         assert found(",serial=a") == []
+
+
+def test_opening_a_stand_in_runs_no_other_modules_finder(air, open_soapy, open_uhd, tmp_path):
+    import SoapySDR
+
+    module = tmp_path / "decoy.so"
+    flags = ("-shared", "-fPIC", "-x", "c++", "-", "-lSoapySDR")
+    subprocess.run(["g++", *flags, "-o", module], input=DECOY, text=True, check=True)
+    decoy = ctypes.CDLL(str(module))
+    open_soapy(air.add("a"))
+    open_uhd(air.add("b"))
+    assert decoy.count() == 0
+    SoapySDR.Device.enumerate("driver=decoy")
+    assert decoy.count() == 1
 
 
 def test_bad_orders_are_refused(air):

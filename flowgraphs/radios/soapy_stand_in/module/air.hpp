@@ -33,9 +33,7 @@ inline int64_t nanoseconds(clockid_t clock) {
 struct Text {
     char letters[64];
 
-    void operator=(const std::string &text) {
-        letters[text.copy(letters, sizeof letters - 1)] = 0;
-    }
+    void operator=(const std::string &text) { letters[text.copy(letters, sizeof letters - 1)] = 0; }
     bool operator==(const char *text) const { return std::strcmp(letters, text) == 0; }
     std::string str() const { return letters; }
 };
@@ -175,7 +173,8 @@ struct Air {
     void sleep_until(double seconds) const {
         const int64_t ns = epoch_ns + int64_t(std::ceil(seconds * 1e9));
         const timespec until{time_t(ns / 1000000000), long(ns % 1000000000)};
-        while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, nullptr) == EINTR) {}
+        while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, nullptr) == EINTR) {
+        }
     }
 };
 

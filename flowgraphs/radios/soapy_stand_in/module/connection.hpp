@@ -38,13 +38,18 @@ public:
         if (!(air->build == STAND_IN_BUILD))
             throw std::runtime_error("another version of aoi-testbed serves the stand-in " +
                                      serial + ". Start `aoi-testbed stand-in` again.");
-        auto made = std::make_unique<Connection>(std::move(air), greeting.board, std::move(lifeline));
+        auto made =
+            std::make_unique<Connection>(std::move(air), greeting.board, std::move(lifeline));
         return made->is_gone() ? nullptr : std::move(made);
     }
 
     Connection(MappedAir mapped, size_t number, File lifeline)
-        : air(*mapped), board(air.boards[number]), profile(profile_of(board.model.str())),
-          _mapped(std::move(mapped)), _lifeline(std::move(lifeline)), _power_on(board.power_ons) {}
+        : air(*mapped),
+          board(air.boards[number]),
+          profile(profile_of(board.model.str())),
+          _mapped(std::move(mapped)),
+          _lifeline(std::move(lifeline)),
+          _power_on(board.power_ons) {}
 
     bool is_gone() const {
         if (const double now = air.now(); now > _looked_at + LOOK_EVERY) {

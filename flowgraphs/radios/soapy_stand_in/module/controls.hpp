@@ -23,13 +23,16 @@ inline std::string value_of(const Kwargs &args, const std::string &key, const st
 class Controls : public SoapySDR::Device {
 public:
     Controls(std::unique_ptr<Connection> radio, const Kwargs &args)
-        : _connection(std::move(radio)), _radio(*_connection), _board(_radio.board),
+        : _connection(std::move(radio)),
+          _radio(*_connection),
+          _board(_radio.board),
           _profile(_radio.profile) {
         {
             const Control lock(_radio);
             reset_settings(_board, _profile, lock.now);
         }
-        if (args.count("master_clock_rate")) setMasterClockRate(std::stod(args.at("master_clock_rate")));
+        if (args.count("master_clock_rate"))
+            setMasterClockRate(std::stod(args.at("master_clock_rate")));
     }
 
     // Identity
@@ -40,16 +43,23 @@ public:
     // UHD's bridge takes "serial" and "name" for the EEPROM's. The others are SoapyUHD's keys.
     Kwargs getHardwareInfo() const override {
         const std::string serial = _board.serial.str();
-        return {{"serial", serial}, {"name", "stand-in"}, {"mboard_id", _profile.hardware},
-                {"mboard_serial", serial}, {"mboard_name", "stand-in"}};
+        return {{"serial", serial},
+                {"name", "stand-in"},
+                {"mboard_id", _profile.hardware},
+                {"mboard_serial", serial},
+                {"mboard_name", "stand-in"}};
     }
 
-    size_t getNumChannels(int way) const override { return way == SOAPY_SDR_RX || _profile.transmits; }
+    size_t getNumChannels(int way) const override {
+        return way == SOAPY_SDR_RX || _profile.transmits;
+    }
     bool getFullDuplex(int, size_t) const override { return _profile.full_duplex; }
 
     // Antennas and gains
 
-    Names listAntennas(int way, size_t channel) const override { return limits(way, channel).antennas; }
+    Names listAntennas(int way, size_t channel) const override {
+        return limits(way, channel).antennas;
+    }
 
     void setAntenna(int way, size_t channel, const std::string &name) override {
         require(name, listAntennas(way, channel), "antenna");
@@ -61,7 +71,9 @@ public:
         return path(way, channel).antenna.str();
     }
 
-    Names listGains(int way, size_t channel) const override { return {limits(way, channel).gain_name}; }
+    Names listGains(int way, size_t channel) const override {
+        return {limits(way, channel).gain_name};
+    }
     Range getGainRange(int way, size_t channel) const override { return limits(way, channel).gain; }
 
     Range getGainRange(int way, size_t channel, const std::string &name) const override {
@@ -87,14 +99,18 @@ public:
         return getGain(way, channel);
     }
 
-    bool hasGainMode(int way, size_t) const override { return way == SOAPY_SDR_RX && _profile.on_usb; }
+    bool hasGainMode(int way, size_t) const override {
+        return way == SOAPY_SDR_RX && _profile.on_usb;
+    }
 
     void setGainMode(int way, size_t channel, bool automatic) override {
         const Control lock(_radio);
         path(way, channel).automatic_gain = automatic && hasGainMode(way, channel);
     }
 
-    bool getGainMode(int way, size_t channel) const override { return path(way, channel).automatic_gain; }
+    bool getGainMode(int way, size_t channel) const override {
+        return path(way, channel).automatic_gain;
+    }
 
     // Frequencies
 
@@ -109,7 +125,8 @@ public:
 
     void setFrequency(int way, size_t channel, double frequency, const Kwargs &args) override {
         frequency = clip(frequency, _profile.frequency);
-        setFrequency(way, channel, "RF", frequency + std::stod(value_of(args, "OFFSET", "0")), args);
+        setFrequency(way, channel, "RF", frequency + std::stod(value_of(args, "OFFSET", "0")),
+                     args);
         const double rest = frequency - getFrequency(way, channel, "RF");
         setFrequency(way, channel, "BB", way == SOAPY_SDR_RX ? -rest : rest, args);
     }
@@ -154,7 +171,9 @@ public:
     }
 
     RangeList getBandwidthRange(int, size_t) const override { return {_profile.bandwidth}; }
-    double getBandwidth(int way, size_t channel) const override { return path(way, channel).bandwidth; }
+    double getBandwidth(int way, size_t channel) const override {
+        return path(way, channel).bandwidth;
+    }
 
     void setBandwidth(int way, size_t channel, double bandwidth) override {
         const Control lock(_radio);
@@ -230,7 +249,9 @@ public:
         return names;
     }
 
-    Names listSensors(int, size_t) const override { return _profile.is_usrp ? Names{"lo_locked"} : Names{}; }
+    Names listSensors(int, size_t) const override {
+        return _profile.is_usrp ? Names{"lo_locked"} : Names{};
+    }
 
     SoapySDR::ArgInfo getSensorInfo(const std::string &key) const override {
         SoapySDR::ArgInfo info;
@@ -261,7 +282,8 @@ public:
 
 protected:
     const PathProfile &limits(int way, size_t channel) const {
-        if (channel >= getNumChannels(way)) throw std::out_of_range("the radio has no such channel");
+        if (channel >= getNumChannels(way))
+            throw std::out_of_range("the radio has no such channel");
         return way == SOAPY_SDR_RX ? _profile.rx : _profile.tx;
     }
 
@@ -291,7 +313,8 @@ private:
         const Air &air = _radio.air;
         const double deadline = air.now() + 1.1;
         for (const long long before = getHardwareTime("PPS"); getHardwareTime("PPS") == before;) {
-            if (air.now() > deadline) throw std::runtime_error("Board 0 may not be getting a PPS signal!");
+            if (air.now() > deadline)
+                throw std::runtime_error("Board 0 may not be getting a PPS signal!");
             air.sleep_until(air.now() + 0.001);
         }
         setHardwareTime(time_ns, "PPS");

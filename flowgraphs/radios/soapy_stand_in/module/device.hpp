@@ -59,7 +59,8 @@ public:
     }
 
     SoapySDR::Stream *setupStream(int way, const std::string &format,
-                                  const std::vector<size_t> &channels, const Kwargs &args) override {
+                                  const std::vector<size_t> &channels,
+                                  const Kwargs &args) override {
         require(format, getStreamFormats(way, 0), "format");
         for (const size_t channel : channels) limits(way, channel);
         const PathProfile &usual = limits(way, 0);
@@ -67,14 +68,15 @@ public:
         if (way == SOAPY_SDR_RX ? bool(_receiver) : bool(_transmitter))
             throw std::runtime_error("the stand-in has one stream each way, and that one is open");
         if (way == SOAPY_SDR_TX) {
-            _transmitter = std::make_unique<Transmitter>(
-                _radio, frames("num_send_frames", usual),
-                value_of(args, "underflow_policy", "next_packet"));
+            _transmitter =
+                std::make_unique<Transmitter>(_radio, frames("num_send_frames", usual),
+                                              value_of(args, "underflow_policy", "next_packet"));
             return reinterpret_cast<SoapySDR::Stream *>(_transmitter.get());
         }
         const size_t asked = args.count("spp") ? std::stoul(args.at("spp")) : usual.packet_samples;
-        _receiver = std::make_unique<Receiver>(
-            _radio, std::clamp<size_t>(asked, 1, usual.packet_samples), frames("num_recv_frames", usual));
+        _receiver =
+            std::make_unique<Receiver>(_radio, std::clamp<size_t>(asked, 1, usual.packet_samples),
+                                       frames("num_recv_frames", usual));
         return reinterpret_cast<SoapySDR::Stream *>(_receiver.get());
     }
 
@@ -87,7 +89,8 @@ public:
         return receives(stream) ? _receiver->packet_samples : _transmitter->packet_samples;
     }
 
-    int activateStream(SoapySDR::Stream *stream, int flags, long long time_ns, size_t count) override {
+    int activateStream(SoapySDR::Stream *stream, int flags, long long time_ns,
+                       size_t count) override {
         return receives(stream) ? _receiver->start(flags, time_ns, count) : 0;
     }
 
@@ -95,7 +98,8 @@ public:
     // all that the bridge passes on of an end of burst without samples.
     int deactivateStream(SoapySDR::Stream *stream, int, long long) override {
         if (receives(stream)) return _receiver->stop();
-        if (value_of(_args, "type", "") == "soapy" && _transmitter->is_in_burst() && !_radio.is_gone())
+        if (value_of(_args, "type", "") == "soapy" && _transmitter->is_in_burst() &&
+            !_radio.is_gone())
             _transmitter->write(nullptr, 0, SOAPY_SDR_END_BURST, 0, 0.1);
         return 0;
     }
@@ -103,14 +107,16 @@ public:
     int readStream(SoapySDR::Stream *stream, void *const *buffers, size_t count, int &flags,
                    long long &time_ns, long timeout_us) override {
         if (!receives(stream)) return SOAPY_SDR_NOT_SUPPORTED;
-        return _receiver->read(static_cast<Sample *>(buffers[0]), count, flags, time_ns, timeout_us * 1e-6);
+        return _receiver->read(static_cast<Sample *>(buffers[0]), count, flags, time_ns,
+                               timeout_us * 1e-6);
     }
 
     int writeStream(SoapySDR::Stream *stream, const void *const *buffers, size_t count, int &flags,
                     long long time_ns, long timeout_us) override {
         if (receives(stream)) return SOAPY_SDR_NOT_SUPPORTED;
         const auto *samples = static_cast<const Sample *>(buffers[0]);
-        return _transmitter->write(samples, count, std::exchange(flags, 0), time_ns, timeout_us * 1e-6);
+        return _transmitter->write(samples, count, std::exchange(flags, 0), time_ns,
+                                   timeout_us * 1e-6);
     }
 
     int readStreamStatus(SoapySDR::Stream *stream, size_t &channels, int &flags, long long &time_ns,
@@ -128,7 +134,8 @@ private:
     // On USB, the device's arguments say how many packets may be under way.
     size_t frames(const std::string &key, const PathProfile &usual) const {
         if (!_profile.on_usb || !_args.count(key)) return usual.buffered_packets;
-        return std::clamp<size_t>(std::stoul(_args.at(key)), 1, KEPT_SAMPLES / 2 / usual.packet_samples);
+        return std::clamp<size_t>(std::stoul(_args.at(key)), 1,
+                                  KEPT_SAMPLES / 2 / usual.packet_samples);
     }
 
     const Kwargs _args;

@@ -57,8 +57,9 @@ public:
         pthread_mutexattr_setrobust(&kind, PTHREAD_MUTEX_ROBUST);
         pthread_mutex_init(&air->mutex, &kind);
         const int64_t unix_ns = nanoseconds(CLOCK_REALTIME);
-        air->epoch_ns = nanoseconds(CLOCK_MONOTONIC) - unix_ns % 1000000000;
-        air->unix_second = unix_ns / 1000000000;
+        // The last whole second but one, so that a time of zero is well in the past.
+        air->epoch_ns = nanoseconds(CLOCK_MONOTONIC) - unix_ns % 1000000000 - 1000000000;
+        air->unix_second = unix_ns / 1000000000 - 1;
         air->build = STAND_IN_BUILD;
         air->gain = amplitude(-loss_db);
         air->board_count = 1;
@@ -96,7 +97,8 @@ public:
         const Profile profile = profile_of(board.model.str());
         const Locked lock(*air);
         if (board.plugged_in) return;
-        board.clock_from(lock.now).power_on(lock.now, profile.default_master_clock, 0, clock_reading);
+        board.clock_from(lock.now).power_on(lock.now, profile.default_master_clock, 0,
+                                            clock_reading);
         board.ticks_at_pps = 0;
         board.pps_latched_at = lock.now;
         reset_settings(board, profile, lock.now);

@@ -72,7 +72,8 @@ private:
         // Sample n of the block lies at `origin` + n·`step` among those sent.
         const double origin = (window.start - sent.start) * sent.rate;
         const auto sample_at = [&](double position) {
-            return int64_t(std::clamp(std::ceil((position - origin) / step), 0.0, 1.0 * window.count));
+            return int64_t(
+                std::clamp(std::ceil((position - origin) / step), 0.0, 1.0 * window.count));
         };
         const int64_t first = sample_at(sent.signal_from - length / 2);
         const int64_t last = sample_at(sent.signal_to + length / 2);

@@ -17,7 +17,9 @@ namespace stand_in {
 class Receiver {
 public:
     Receiver(Connection &radio, size_t packet_samples, size_t buffered_packets)
-        : packet_samples(packet_samples), _radio(radio), _board(radio.board),
+        : packet_samples(packet_samples),
+          _radio(radio),
+          _board(radio.board),
           _capacity(packet_samples * buffered_packets),
           _converter(std::hash<std::string>()(radio.board.serial.str())) {}
 
@@ -62,8 +64,8 @@ public:
                     notice_overflow(now, awaited);
                     if (_next >= _gap_from) return report_overflow(now, flags, time_ns);
 
-                    const int64_t limit = std::min({_end, _gap_from, after(wanted),
-                                                    one_packet ? packet_end(_next) : NEVER});
+                    const int64_t limit = std::min(
+                        {_end, _gap_from, after(wanted), one_packet ? packet_end(_next) : NEVER});
                     if (limit > _next) {
                         // UHD's timeout is for each packet, and not for the whole call.
                         const double due = arrival(limit - decimation());
@@ -147,7 +149,8 @@ private:
     void stamp(int &flags, long long &time_ns) const {
         if (!_radio.profile.has_clock) return;
         flags |= SOAPY_SDR_HAS_TIME;
-        time_ns = SoapySDR::ticksToTimeNs(_board.clock.ticks_at_cycle(_next), _board.clock.nominal());
+        time_ns =
+            SoapySDR::ticksToTimeNs(_board.clock.ticks_at_cycle(_next), _board.clock.nominal());
     }
 
     // Notes all that is needed to make the samples up to `until` without the lock.

@@ -53,7 +53,9 @@ inline File named_socket(Join join, int type, const std::string &serial) {
     return file;
 }
 
-inline File bind_radio(const std::string &serial) { return named_socket(bind, SOCK_STREAM, serial); }
+inline File bind_radio(const std::string &serial) {
+    return named_socket(bind, SOCK_STREAM, serial);
+}
 
 inline File call_radio(const std::string &serial) {
     return named_socket(connect, SOCK_STREAM, serial);

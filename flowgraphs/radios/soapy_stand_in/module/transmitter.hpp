@@ -23,10 +23,14 @@ namespace stand_in {
 class Transmitter {
 public:
     Transmitter(Connection &radio, size_t buffered_packets, const std::string &policy)
-        : packet_samples(radio.profile.tx.packet_samples), _radio(radio), _board(radio.board),
-          _capacity(buffered_packets), _drops_whole_burst(policy == "next_burst") {
+        : packet_samples(radio.profile.tx.packet_samples),
+          _radio(radio),
+          _board(radio.board),
+          _capacity(buffered_packets),
+          _drops_whole_burst(policy == "next_burst") {
         if (policy != "next_packet" && policy != "next_burst")
-            throw std::invalid_argument("USRP TX cannot handle requested underflow policy: " + policy);
+            throw std::invalid_argument("USRP TX cannot handle requested underflow policy: " +
+                                        policy);
         const Control lock(radio);
         _board.cut_off(lock.now);  // UHD clears the queue for a new streamer, and only then
         _board.has_tx_stream = true;
@@ -41,7 +45,9 @@ public:
         static const Sample zero;
         if (!_radio.profile.has_clock) flags &= ~SOAPY_SDR_HAS_TIME;
         if (!count) {  // UHD pads an empty end of burst with one sample
-            return flags & SOAPY_SDR_END_BURST ? std::min(write(&zero, 1, flags, time_ns, timeout), 0) : 0;
+            return flags & SOAPY_SDR_END_BURST
+                       ? std::min(write(&zero, 1, flags, time_ns, timeout), 0)
+                       : 0;
         }
         if (!_radio.profile.is_usrp && count > packet_samples) {
             count = packet_samples;
@@ -55,7 +61,8 @@ public:
                 const Locked lock(_radio.air);
                 now = lock.now;
                 if (!_radio.stream_is_dead()) {
-                    while (!_leaving_at.empty() && _leaving_at.front() <= now) _leaving_at.pop_front();
+                    while (!_leaving_at.empty() && _leaving_at.front() <= now)
+                        _leaving_at.pop_front();
                     while (done < count && _leaving_at.size() < _capacity) {
                         const size_t size = std::min(packet_samples, count - done);
                         Packet packet{samples + done, size, std::nullopt, false};
@@ -101,7 +108,8 @@ public:
                             _events.pop_front();
                             flags = SOAPY_SDR_HAS_TIME | (event.code ? 0 : SOAPY_SDR_END_BURST);
                             const Clock &clock = _board.clock;
-                            time_ns = SoapySDR::ticksToTimeNs(clock.ticks_at(event.time), clock.nominal());
+                            time_ns = SoapySDR::ticksToTimeNs(clock.ticks_at(event.time),
+                                                              clock.nominal());
                             return event.code;
                         }
                         wake = std::min(wake, due);
@@ -118,7 +126,7 @@ public:
     const size_t packet_samples;
 
 private:
-    static constexpr size_t KEPT_EVENTS = 1000;  // as in UHD, which then drops the oldest
+    static constexpr size_t KEPT_EVENTS = 1000;           // as in UHD, which then drops the oldest
     static constexpr int64_t LONGEST_EMISSION = 1 << 14;  // a new gain acts from the next one
 
     enum class State { idle, sending, dropping };
@@ -144,7 +152,8 @@ private:
     }
 
     void accept(const Packet &packet, double now) {
-        const double arrival = std::max(now, _board.conditions.stalled_until) + _radio.profile.latency;
+        const double arrival =
+            std::max(now, _board.conditions.stalled_until) + _radio.profile.latency;
         notice_underflow(arrival);
         _free_at = std::max(_free_at, arrival);
         const bool begins_burst = _state == State::idle;
