@@ -36,7 +36,7 @@ class Fate(IntEnum):
     LATE = 3  # missed its slot's deadline
     NODE_DOWN = 4  # an agent on its way did not answer
     FAULT = 5  # the radio overflowed, underran, held stale samples or was unplugged
-    NOT_SENT = 6  # the channel was idle or, on the downlink, the uplink lost it first
+    NOT_SENT = 6  # an idle channel or an empty queue; on the downlink, also a loss on the uplink
 
 
 ACK = record([("source", "i8"), ("forwarded", "i8"), ("timestamp", "i8")])
@@ -63,7 +63,8 @@ class Truth(NamedTuple):
     """What really happened. Only the recorder and oracle policies see it.
 
     The timestamps are those at the start of the slot about to be played; the fates are those
-    of the slot just played.
+    of the slot just played. τS is the slot of a source's latest packet. While its queue is
+    empty, a grant can bring nothing new, and τS counts as τD(t+θ).
     """
 
     source_timestamp: Ints  # (N,) τS(t)
@@ -71,6 +72,9 @@ class Truth(NamedTuple):
     inbound_timestamp: Ints  # (N,) τD once all that is in the delay line lands: τD(t+θ)
     uplink: Ints  # (K,) a `Fate` for each grant
     downlink: Ints  # (K,) likewise; known in the slot of forwarding, before the delay
+    # Both are 0 for a source that keeps its freshest packet.
+    queued: Ints  # (N,) the packets in each source's queue
+    dropped: Ints  # (N,) those so far that a queue gave up or turned away
 
     @classmethod
     def initial(cls, network: Network) -> Truth:
@@ -82,6 +86,8 @@ class Truth(NamedTuple):
             np.zeros(sources, np.int64),
             np.zeros(channels, np.int64),
             np.zeros(channels, np.int64),
+            np.array([not queue.is_freshest for queue in network.queues], np.int64),
+            np.zeros(sources, np.int64),
         )
 
 

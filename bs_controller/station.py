@@ -12,9 +12,10 @@ from aoi_core.compiling.kernels import at, kernel, rare, spliced
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
 from aoi_core.model.network import Network
 from aoi_core.model.streams import Purpose, stream_keys, uniform
-from bs_controller.estimation import prediction, tracker
+from bs_controller.estimation import prediction, queue_tracker, tracker
 from bs_controller.estimation.beliefs import LATEST
 from bs_controller.estimation.history import History, remember
+from bs_controller.estimation.queue_tracker import NO_QUEUES, QueueTracker, is_queued
 from bs_controller.estimation.tracker import Tracker
 from bs_controller.policies.policy import Policy
 from bs_controller.policies.selection import leave_idle, select
@@ -27,6 +28,7 @@ _UPLINK = record([(name, "f8") for name in ("good", "bad", "to_bad", "to_good", 
 class Station(NamedTuple):
     known: View  # its slot and dice are not kept up
     tracker: Tracker
+    queues: QueueTracker  # takes over from `tracker` for the sources with a queue
     uplinks: np.ndarray  # (N,) of _UPLINK; empty if none is bursty
     history: History  # empty unless the policy learns, or reads it
     weights: Floats  # (N,)
@@ -52,6 +54,9 @@ class Station(NamedTuple):
             tracker=Tracker.of(
                 modelled, channels, feedback=policy.feedback, lead=assumed.grant_lead
             ),
+            queues=QueueTracker.of(sources)
+            if policy.estimates and assumed.has_queues
+            else NO_QUEUES,
             uplinks=uplinks,
             history=History.of(assumed if policy.learns or policy.reads_history else None),
             weights=np.zeros(len(sources)),
@@ -72,6 +77,11 @@ def update_estimates(station: Station, slot: int) -> None:
         tracker.estimate(station.tracker, slot, view.source_age, view.destination_age)
     if station.schedule.lead and len(station.uplinks):
         _predict_uplinks(station, slot)
+    if len(station.queues.sources):
+        view = station.known
+        queue_tracker.estimate(
+            station.queues, station.tracker, slot, view.source_age, view.destination_age
+        )
 
 
 @kernel
@@ -109,30 +119,39 @@ def observe(station: Station, observation: Observation, grants: Ints, slot: int)
             if station.schedule.lead and grants[k] != IDLE:
                 tracker.resolve(station.tracker, grants[k])
             heard = observation.heard[k]
-            if heard != Heard.NOTHING:
+            if heard != Heard.NOTHING and not is_queued(station.queues, grants[k]):
                 tracker.hear(station.tracker, grants[k], slot, heard == Heard.REPEAT)
     if station.listens:
         for j in range(observation.ack_count[0]):
             ack, acknowledged = observation.acks[j], station.known.acknowledged
             if station.known.feedback_delay[at(ack.source)] < np.inf:
                 acknowledged[at(ack.source)] = max(acknowledged[at(ack.source)], ack.timestamp)
-            if station.estimates:
+            if station.estimates and not is_queued(station.queues, ack.source):
                 tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)
+    if len(station.queues.sources):
+        queue_tracker.observe(station.queues, station.tracker.paths, observation, grants, slot)
     if len(station.uplinks):
-        _follow_uplinks(station.uplinks, grants, observation.heard, station.known.uplink_now)
+        ready, chances = station.queues.ready, station.known.uplink_now
+        _follow_uplinks(station.uplinks, grants, observation.heard, ready, chances)
     if len(station.history.events):
         remember(station.history, grants, observation, slot)
 
 
 @rare
-def _follow_uplinks(uplinks: np.ndarray, grants: Ints, heard: Ints, chances: Floats) -> None:
-    """The Bayes filter of each Gilbert-Elliott uplink: weigh in the outcomes, then step."""
+def _follow_uplinks(
+    uplinks: np.ndarray, grants: Ints, heard: Ints, ready: Floats, chances: Floats
+) -> None:
+    """The Bayes filter of each Gilbert-Elliott uplink: weigh in the outcomes, then step.
+
+    `ready` is the chance that each source had a packet to send; empty, all had one.
+    """
     for k in range(len(grants)):
         if grants[k] == IDLE:
             continue
         link, through = uplinks[grants[k]], heard[k] != Heard.NOTHING
-        good = link.chance_good * (link.good if through else 1 - link.good)
-        bad = (1 - link.chance_good) * (link.bad if through else 1 - link.bad)
+        sent = ready[grants[k]] if len(ready) else 1.0
+        good = link.chance_good * (link.good if through else 1 - sent * link.good)
+        bad = (1 - link.chance_good) * (link.bad if through else 1 - sent * link.bad)
         if good + bad > 0:
             link.chance_good = good / (good + bad)
     for source in range(len(uplinks)):

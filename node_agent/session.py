@@ -17,6 +17,7 @@ from aoi_core.protocol.messages import (
     MOST_STEPS,
     Answer,
     Batch,
+    Dequeue,
     Grant,
     Relay,
     Send,
@@ -48,6 +49,7 @@ class Session:
         count = len(network.sources)
         radio = parse_radio(Node.of(start.radio, "the run")._replace(name="radio"), count)
         _check_duties(start, count)
+        _check_queues(start, network)
         _check_fit(start, config, ports, radio.payload_bytes)
         draws = Draws.of(network, start.seed, start.run)
         live = set(start.live)
@@ -57,6 +59,7 @@ class Session:
         self._channels = network.channels
         self._stride = max(_STRIDE // count, 1)
         self._joined = start.slot  # that of the latest `Start`
+        self._has_caught_up = False
         self._latest: dict[_Role, int] = {}  # the last slot of each role's step
         self._slot_duration = start.slot_duration
         self.player: StepPlayer | None = None  # once a batch has come
@@ -66,7 +69,7 @@ class Session:
             radio.payload_bytes - HEADER_BYTES,
         )
         self._outlets = ports.outlets(live.intersection(start.destinations))
-        self._sources = Sources(start.sources, draws.period, self._feeds)
+        self._sources = Sources(start.sources, draws.period, network.queues, self._feeds)
         self._base = BaseRadio(draws.uplink)
         self._destinations = Destinations(start.destinations, start.held, draws, self._outlets)
         self._own: dict[_Role, Container[int]] = {  # the sources that each role deals with
@@ -105,6 +108,9 @@ class Session:
             self._sources.catch_up(self.slot)
             for erasures, source in self._bursty:
                 passes(erasures, source, self.slot)
+        if not self._has_caught_up:
+            self._has_caught_up = True
+            self._sources.start_empty()
 
     def play(self, request: SlotRequest) -> Answer:
         if isinstance(request, Transmit):
@@ -113,11 +119,16 @@ class Session:
         if isinstance(request, Relay):
             self._admit("base", request.slot, request.expected)
             return self._base.play(self.link, request)
+        if isinstance(request, Dequeue):
+            self._check_dequeue(request)
+            return self._sources.dequeue(request.received)
         self._admit("destination", request.slot, request.expected)
         return self._destinations.play(self.link, request)
 
     def take(self, batch: Batch) -> None:
         """Keep a batch's steps for `player` to play: all of them, or none if it is refused."""
+        if self._sources.has_fifo:
+            raise RefusalError("malformed", "a FIFO queue cannot be played in batches")
         _check_times(batch, is_paced=self._slot_duration is not None)
         if len(batch.steps) + (self.player.waiting if self.player else 0) > MOST_STEPS:
             raise RefusalError("ahead", f"over {MOST_STEPS} steps would be waiting")
@@ -172,6 +183,16 @@ class Session:
         self._check_step(role, slot, grants, latest=latest, reach=self.slot + self._stride)
         self.slot = self._latest[role] = slot
 
+    def _check_dequeue(self, request: Dequeue) -> None:
+        slot, sources = request.slot, self._sources
+        if not sources.has_fifo:
+            raise RefusalError("malformed", "no source here has a FIFO queue")
+        if slot != self._latest.get("source"):
+            raise RefusalError("stale", f"slot {slot} is not the last in which it transmitted")
+        if slot != sources.slot:
+            raise RefusalError("duplicate", f"this step of slot {slot} has been played")
+        self._check_step("source", slot, request.received, latest=0, reach=slot)
+
     def _check_step(
         self, role: _Role, slot: int, grants: Sequence[Grant], *, latest: int, reach: int
     ) -> None:
@@ -192,10 +213,11 @@ class Session:
 
 def compile_kernels() -> None:
     """Compile now what would otherwise make the first slot late."""
-    draws = Draws.of(Network((Source(),), 1), 0, 0)
+    network = Network((Source(),), 1)
+    draws = Draws.of(network, 0, 0)
     passes(draws.uplink, 0, 1)
     draw(draws.delay, 0, 1)
-    Sources([0], draws.period, {}).catch_up(1)
+    Sources([0], draws.period, network.queues, {}).catch_up(1)
 
 
 def _bursty_links(start: Start, network: Network, draws: Draws) -> list[tuple[Erasures, int]]:
@@ -222,6 +244,11 @@ def _check_duties(start: Start, count: int) -> None:
             raise RefusalError("malformed", "a source is listed twice, or is not in the network")
     if len(start.held) != len(start.destinations) or max(start.held, default=0) > start.slot:
         raise RefusalError("malformed", "`held` is not a past timestamp for each destination")
+
+
+def _check_queues(start: Start, network: Network) -> None:
+    if not all(network.sources[source].queue.is_freshest for source in start.live):
+        raise RefusalError("malformed", "a live source has a queue other than `freshest`")
 
 
 def _check_fit(start: Start, config: AgentConfig, ports: Ports, payload_bytes: int) -> None:

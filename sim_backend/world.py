@@ -8,8 +8,8 @@ import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
-from aoi_core.compiling.kernels import at, inner, spliced
-from aoi_core.model.buffers import Buffers, generate
+from aoi_core.compiling.kernels import apart, at, inner, spliced
+from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, passes
 from aoi_core.model.network import Network
@@ -28,12 +28,15 @@ class World(NamedTuple):
     @classmethod
     def of(cls, network: Network, seed: int, run: int, *, feedback: bool = True) -> World:
         count, draws = len(network.sources), Draws.of(network, seed, run)
-        buffers = Buffers.of(draws.period, range(count))
+        buffers = Buffers.of(draws.period, range(count), network.queues)
+        truth = Truth.initial(network)
         return cls(
             draws=draws,
             buffers=buffers,
             delay_line=DelayLine.of(network, feedback=feedback),
-            truth=Truth.initial(network)._replace(source_timestamp=buffers.timestamps),
+            truth=truth
+            if network.has_queues
+            else truth._replace(source_timestamp=buffers.timestamps),
             observation=Observation.blank(network),
             last_heard=np.zeros(count, np.int64),
         )
@@ -43,12 +46,29 @@ class World(NamedTuple):
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
     for k in range(len(grants)):
-        if grants[k] == IDLE:
+        timestamp = 0 if grants[k] == IDLE else head_timestamp(world.buffers, grants[k])
+        if timestamp == 0:
             _send_nothing(world, k)
         else:
-            _transmit(world, slot, k, grants[k])
+            _transmit(world, slot, k, grants[k], timestamp)
     land(world.delay_line, world.draws, world.truth, world.observation, slot)
     generate(world.buffers, slot + 1)
+    if len(world.buffers.queues):
+        _move_queues(world.buffers, world.truth, grants, slot)
+
+
+@apart
+def _move_queues(buffers: Buffers, truth: Truth, grants: Ints, slot: int) -> None:
+    """The packets that were received in `slot` leave, and those of the next slot join."""
+    for k in range(len(grants)):
+        if truth.uplink[k] == Fate.OK:
+            depart(buffers, grants[k])
+    admit(buffers, slot + 1)
+    for source in range(len(buffers.queues)):
+        queue = buffers.queues[source]
+        truth.queued[source], truth.dropped[source] = queue.length, queue.dropped
+        latest = buffers.timestamps if queue.timestamp else truth.inbound_timestamp
+        truth.source_timestamp[source] = latest[source]
 
 
 @inner
@@ -58,14 +78,13 @@ def _send_nothing(world: World, k: int) -> None:
 
 
 @inner
-def _transmit(world: World, slot: int, k: int, source: int) -> None:
+def _transmit(world: World, slot: int, k: int, source: int, timestamp: int) -> None:
     draws, truth, heard = world.draws, world.truth, world.observation.heard
     # Both draws come first, so that they are ready when a branch on either is mispredicted.
     up, down = passes(draws.uplink, source, slot), passes(draws.downlink, source, slot)
     if not up:
         heard[k], truth.uplink[k], truth.downlink[k] = Heard.NOTHING, Fate.CHANNEL, Fate.NOT_SENT
         return
-    timestamp = world.buffers.timestamps[at(source)]
     heard[k] = Heard.REPEAT if timestamp == world.last_heard[at(source)] else Heard.NEW
     world.last_heard[at(source)], truth.uplink[k] = timestamp, Fate.OK
     if not down:

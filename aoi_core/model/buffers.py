@@ -1,4 +1,8 @@
-"""The sources' buffers, for the simulation and the agents: each keeps its freshest packet."""
+"""The sources' buffers, for the simulation and the agents: packets are generated, and may queue.
+
+A slot is begun by `generate` and then, if there are queues, by `admit`. A packet that the base
+station has received must `depart` before the next slot's `admit`.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints, record
-from aoi_core.compiling.kernels import at, inner, kernel
-from aoi_core.model.draws import Sampler, draw_many
+from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.model.draws import Sampler, draw, draw_many
+from aoi_core.model.queues import Discipline, Queue
 
 _AHEAD = 64  # periods are drawn this many at a time
 _NEVER = 2**62
 
 _SOURCE = record(
     [
-        ("sequence", "i8"),  # the number of the packet that it would send
+        ("sequence", "i8"),  # the number of its latest packet
         ("packets", "i8"),  # generated so far
         ("next_packet", "i8"),  # the slot of the next
+    ]
+)
+_QUEUE = record(
+    [
+        ("discipline", "i8"),
+        ("capacity", "i8"),  # 0: unbounded
+        ("start", "i8"),  # of a bounded FIFO queue's ring in `Buffers.waiting`
+        ("length", "i8"),
+        ("sequence", "i8"),  # of the packet that it would send; if bounded, its place in the ring
+        ("timestamp", "i8"),  # of the same; 0 if there is none
+        ("dropped", "i8"),
     ]
 )
 
@@ -26,15 +42,27 @@ _SOURCE = record(
 class Buffers(NamedTuple):
     """Some of a network's sources. An index is a place among these, not a source's number."""
 
-    timestamps: Ints  # (n,) τS of the packet that each would send
+    timestamps: Ints  # (n,) τS: the slot of each one's latest packet
     sources: np.ndarray  # (n,) of _SOURCE
     period: Sampler
     periods: Ints  # (n, _AHEAD) drawn ahead
     due: Ints  # (n,) scratch
+    queues: np.ndarray  # (n,) of _QUEUE; empty if all keep their freshest packet
+    waiting: Ints  # the timestamps in the bounded FIFO queues
 
     @classmethod
-    def of(cls, period: Sampler, hosted: Sequence[int], live: Sequence[int] = ()) -> Buffers:
-        """The `hosted` sources at the start of slot 1. Those that are `live` wait for `put`."""
+    def of(
+        cls,
+        period: Sampler,
+        hosted: Sequence[int],
+        queues: Sequence[Queue],
+        live: Sequence[int] = (),
+    ) -> Buffers:
+        """The `hosted` sources at the start of slot 1. Those that are `live` wait for `put`.
+
+        `period` and `queues` are those of the whole network.
+        """
+        table = _queue_table([queues[source] for source in hosted])
         count = len(hosted)
         sources = np.zeros(count, _SOURCE)
         sources["next_packet"] = np.where(np.isin(hosted, live), _NEVER, 1) if live else 1
@@ -44,12 +72,20 @@ class Buffers(NamedTuple):
             period=period._replace(laws=period.laws[np.asarray(hosted, np.int64)]),
             periods=np.zeros((count, _AHEAD), np.int64),
             due=np.zeros(count, np.int64),
+            queues=table,
+            waiting=np.zeros(table["capacity"].sum(), np.int64),
         )
         advance(buffers, 1, 1)
         return buffers
 
     def head(self, place: int) -> tuple[int, int]:
-        """The sequence number and the timestamp of the packet that a grant would send."""
+        """The sequence number and the timestamp of the packet that a grant would send.
+
+        The timestamp is 0 if the queue is empty.
+        """
+        if len(self.queues) and (queue := self.queues[place])["discipline"] != Discipline.FRESHEST:
+            # No two of a source's packets share a timestamp, so it serves as their number too.
+            return int(queue["timestamp"]), int(queue["timestamp"])
         return int(self.sources[place]["sequence"]), self.timestamps.item(place)
 
     def put(self, place: int, slot: int) -> None:
@@ -57,12 +93,29 @@ class Buffers(NamedTuple):
         # Unlike a count, the slot cannot repeat an earlier sequence number after a restart.
         self.sources["sequence"][place] = self.timestamps[place] = slot
 
+    def lose_all_before(self, slot: int) -> None:
+        """Empty the queues of all but the packets of `slot`, which is the present one."""
+        self.queues["length"] = self.queues["timestamp"] = 0
+        admit(self, slot)
+
+
+def _queue_table(queues: list[Queue]) -> np.ndarray:
+    if all(queue.is_freshest for queue in queues):
+        return np.zeros(0, _QUEUE)
+    table = np.zeros(len(queues), _QUEUE)
+    table["discipline"] = [queue.discipline for queue in queues]
+    table["capacity"] = [queue.capacity for queue in queues]
+    table["start"] = np.cumsum(table["capacity"]) - table["capacity"]
+    return table
+
 
 @kernel
 def advance(buffers: Buffers, first: int, last: int) -> None:
     """Generate the packets of the slots from `first` to `last`."""
     for slot in range(first, last + 1):
         generate(buffers, slot)
+        if len(buffers.queues):
+            admit(buffers, slot)
 
 
 @inner
@@ -81,3 +134,48 @@ def generate(buffers: Buffers, slot: int) -> None:
         source.packets += 1
         source.next_packet = slot + periods[at(place), column]
         source.sequence, buffers.timestamps[at(place)] = source.packets, slot
+
+
+@inner
+def head_timestamp(buffers: Buffers, place: int) -> int:
+    """That of the packet which a grant would send, or 0 if the queue is empty."""
+    if len(buffers.queues):
+        return buffers.queues[at(place)].timestamp
+    return buffers.timestamps[at(place)]
+
+
+@rare
+def admit(buffers: Buffers, slot: int) -> None:
+    """Put the packets that were generated in `slot` into their queues."""
+    for place in range(len(buffers.queues)):
+        queue, is_new = buffers.queues[place], buffers.timestamps[place] == slot
+        if queue.discipline == Discipline.FRESHEST:
+            queue.timestamp = buffers.timestamps[place]
+        elif queue.discipline == Discipline.NONE:
+            queue.dropped += queue.length
+            queue.length, queue.timestamp = int(is_new), slot * is_new
+        elif is_new and 0 < queue.capacity <= queue.length:
+            queue.dropped += 1
+        elif is_new:
+            if queue.length == 0:
+                queue.sequence, queue.timestamp = buffers.sources[place].packets, slot
+            if queue.capacity:
+                last = (queue.sequence + queue.length) % queue.capacity
+                buffers.waiting[queue.start + last] = slot
+            queue.length += 1
+
+
+@kernel
+def depart(buffers: Buffers, place: int) -> None:
+    """The base station has received the packet that this source sent. It must have `queues`."""
+    queue = buffers.queues[place]
+    if queue.length == 0:  # as always, for one that keeps its freshest packet
+        return
+    queue.length -= 1
+    if queue.length == 0:
+        queue.timestamp = 0
+    elif queue.capacity:
+        queue.timestamp = buffers.waiting[queue.start + (queue.sequence + 1) % queue.capacity]
+    else:  # drawing the period again spares an unbounded queue all storage
+        queue.timestamp += draw(buffers.period, place, queue.sequence)
+    queue.sequence += 1

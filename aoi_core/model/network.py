@@ -21,6 +21,7 @@ from aoi_core.model.laws import (
 )
 from aoi_core.model.loss_models import LossModel, Memoryless, parse_loss_model
 from aoi_core.model.penalties import LINEAR, Penalty, parse_penalty
+from aoi_core.model.queues import FRESHEST, Queue, check_queues, note_overload, parse_queue
 
 
 class Source(NamedTuple):
@@ -34,6 +35,7 @@ class Source(NamedTuple):
     feedback_reliability: float = 1.0
     generation: Law = Uniform(1, 1)  # X
     penalty: Penalty = LINEAR  # f
+    queue: Queue = FRESHEST
 
     @property
     def reliability(self) -> float:
@@ -71,6 +73,15 @@ class Network:
     def penalties(self) -> list[Penalty]:
         return [source.penalty for source in self.sources]
 
+    @cached_property
+    def has_queues(self) -> bool:
+        """Whether any source does other than keep its freshest packet."""
+        return not all(source.queue.is_freshest for source in self.sources)
+
+    @property
+    def queues(self) -> list[Queue]:
+        return [source.queue for source in self.sources]
+
     def without_objective(self) -> Network:
         """With no penalty and no transmission cost, which matter only to the base station."""
         if not (self.has_penalty or self.transmission_cost):
@@ -104,7 +115,7 @@ class _Key(NamedTuple):
     write: Callable[[Any], Any]
 
 
-def _document(value: Law | LossModel | Penalty) -> Any:
+def _document(value: Law | LossModel | Penalty | Queue) -> Any:
     return value.to_document()
 
 
@@ -123,12 +134,13 @@ _KEYS = {  # in the order of Source's fields
     "feedback_reliability": _Key(lambda node: node.number(limits.LEAST_PROBABILITY, 1), tidy),
     "generation": _Key(parse_generation, _document),
     "penalty": _Key(parse_penalty, _document),
+    "queue": _Key(parse_queue, _document),
 }
 KEYS = ("sources", "channels", "grant_lead", *_KEYS, "transmission_cost")
 
 # Keys that later releases added are not written at these defaults, as the ids of stored results
 # are digests of the document.
-_UNWRITTEN = {"grant_lead": 0, "penalty": "linear", "transmission_cost": 0}
+_UNWRITTEN = {"grant_lead": 0, "penalty": "linear", "queue": "freshest", "transmission_cost": 0}
 
 
 def parse_network(node: Node) -> Network:
@@ -189,6 +201,10 @@ def _overlay(node: Node, given: dict[str, Node], base: Network) -> Network:
     network = replace(base, sources=tuple(map(Source, *columns)))
     if "transmission_cost" in given:
         network = replace(network, transmission_cost=_cost(given["transmission_cost"]))
+    if "queue" in given:
+        check_queues(given["queue"], network.queues, network.grant_lead)
+        loads = [1 / (s.generation.mean * s.uplink.reliability) for s in network.sources]
+        note_overload(given["queue"], network.queues, loads, network.channels)
     _check_size(network, given.get("delay", node), given.get("generation", node))
     return network
 

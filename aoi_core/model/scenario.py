@@ -10,6 +10,7 @@ from aoi_core.files.document import Node
 from aoi_core.files.policies.policy_choice import PolicyChoice, parse_policies
 from aoi_core.lab.traffic import Route, parse_traffic, traffic_document
 from aoi_core.model.network import Network, parse_assumed, parse_network
+from aoi_core.model.queues import check_live
 from aoi_core.model.radio_settings import RadioSettings, parse_radio
 
 KEYS = (
@@ -78,6 +79,9 @@ def parse_scenario(node: Node) -> Scenario:
         assumed = parse_assumed(given["assumed"], given["network"], network)
     duration = given.get("slot_duration")
     slots, warmup = given["slots"].integer(1, limits.SLOTS), given.get("warmup")
+    traffic = parse_traffic(given.get("traffic"), len(network.sources))
+    for route in traffic:
+        check_live(given["traffic"], route.source, network.sources[route.source].queue)
     return Scenario(
         seed=given["seed"].integer() if "seed" in given else 1,
         slots=slots,
@@ -88,5 +92,5 @@ def parse_scenario(node: Node) -> Scenario:
         assumed=assumed,
         slot_duration=None if duration is None or duration.is_none else duration.seconds(1e-5, 60),
         radio=parse_radio(given.get("radio"), len(network.sources)),
-        traffic=parse_traffic(given.get("traffic"), len(network.sources)),
+        traffic=traffic,
     )

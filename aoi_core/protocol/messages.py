@@ -20,7 +20,7 @@ Wait = Annotated[float, Meta(ge=0, le=1)]
 Seconds = Annotated[float, Meta(ge=-1e12, le=1e12)]
 LinkFate = Literal[0, 1, 2, 3, 5]  # the `Fate`s that an agent can tell
 
-FEATURES = ("correction", "pipeline")
+FEATURES = ("correction", "pipeline", "queues")
 """What this release adds to protocol 1. An earlier agent lists none, and ignores new fields."""
 
 MOST_STEPS = 1024  # that an agent may have waiting
@@ -104,6 +104,14 @@ class Deliver(Message, tag=8):
     confirmed: Whole  # the last slot whose `Delivered` reached the controller in time
 
 
+class Dequeue(Message, tag=12):
+    """For an agent with a FIFO queue, after `Relay`: these packets have got through."""
+
+    token: Whole
+    slot: Slot
+    received: list[Grant]
+
+
 # Under a grant lead, slots are played as steps. Their times are seconds on the controller's slot
 # clock, which shows 0 when slot 1 starts, or None in lockstep.
 
@@ -175,11 +183,30 @@ class Started(Message, tag=66):
     resumed: bool  # the agent already had this run
 
 
-class Transmitted(Message, tag=67):
+class Backlog(Struct, array_like=True, gc=False):
+    """Of an agent with a queue other than `freshest`."""
+
+    generated: list[Whole]  # packets so far, by each hosted source
+    queued: list[Whole]
+    wasted: list[Index]  # the channels of the grants that found a queue empty
+
+
+class Sending(Message):
+    """The fields that `Transmitted` and `SendReport` begin with."""
+
     burst: bytes
     fault: bool
     timestamps: list[Whole]  # τS(t+1) of each hosted source
     waited: list[Annotated[float, Meta(ge=0, le=1e9)]]  # seconds, for each live one's packet
+
+
+class Transmitted(Sending, tag=67):
+    backlog: Backlog | None = None
+
+
+class Dequeued(Message, tag=74):
+    timestamps: list[Whole]  # τS(t+1) of each hosted source
+    backlog: Backlog
 
 
 class Relayed(Message, tag=68):
@@ -197,11 +224,12 @@ class Delivered(Message, tag=69):
     delayed: Whole  # packets now in the delay line
 
 
-class SendReport(Transmitted, tag=71):
+class SendReport(Sending, tag=71):
     slot: Slot
     behind: Seconds  # how long after its time the step was played
     skipped: bool  # it was too late, so nothing was sent
     overran: bool  # the burst may have left after its slot
+    backlog: Backlog | None = None
 
 
 class UplinkReport(Relayed, tag=72):
@@ -229,6 +257,6 @@ class Progress(Message, tag=70):
     reports: list[Report]
 
 
-SlotRequest = Transmit | Relay | Deliver
-Request = Query | Acquire | Release | Start | Stop | Transmit | Relay | Deliver | Batch
-Answer = Refused | Status | Started | Transmitted | Relayed | Delivered | Progress
+SlotRequest = Transmit | Relay | Dequeue | Deliver
+Request = Query | Acquire | Release | Start | Stop | SlotRequest | Batch
+Answer = Refused | Status | Started | Transmitted | Relayed | Dequeued | Delivered | Progress

@@ -120,6 +120,7 @@ def _state(backend: Backend) -> tuple[Any, ...]:
         truth.downlink.tobytes(),
         truth.source_timestamp.tobytes(),
         truth.destination_timestamp.tobytes(),
+        truth.queued.tobytes(),
         _acks(backend),
     )
 
@@ -162,6 +163,13 @@ def _different_packet(real: Backend, shadow: Backend, grants: Ints) -> _Differen
 
 
 def _different_state(real: Backend, shadow: Backend) -> _Difference | None:
+    for source in np.flatnonzero(real.truth.queued != shadow.truth.queued).tolist():
+        length, simulated = real.truth.queued[source], shadow.truth.queued[source]
+        what = (
+            f"The queue of source {source + 1} was last known to have the length {length:,}; in "
+            f"the simulation it had {simulated:,}."
+        )
+        return _Difference(source, "state", what)
     for holder in ("destination", "source"):
         held, expected = (getattr(b.truth, f"{holder}_timestamp") for b in (real, shadow))
         for source in np.flatnonzero(held != expected).tolist():

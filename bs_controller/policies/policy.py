@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_core.model.network import Network
+from bs_controller.estimation.queue_tracker import why_too_large
 
 
 class CompiledState(NamedTuple):
@@ -41,3 +42,14 @@ class Policy(NamedTuple):
     def with_options_of(self, choice: PolicyChoice) -> Policy:
         """A user's policy, as the experiment declares it."""
         return self._replace(feedback=choice.feedback, oracle=choice.oracle, idle=choice.idle)
+
+    def why_unfit_for(self, assumed: Network) -> str | None:
+        """Its own `refusal` of the network, or else its estimator's."""
+        if self.refusal and (reason := self.refusal(assumed)):
+            return reason
+        if self.learns and assumed.has_queues:
+            return (
+                "learns from which packets are repeats, and takes every silent grant for a loss. "
+                "Neither works behind a queue. Use mw-e, or set network.queue to freshest."
+            )
+        return why_too_large(assumed.sources) if self.estimates and assumed.has_queues else None

@@ -16,7 +16,17 @@ from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.lab.layout import Lab
 from aoi_core.model.draws import Draws, Erasures, passes
-from aoi_core.protocol.messages import Grant, Relayed, Start, Status, Stop, Transmitted
+from aoi_core.protocol.messages import (
+    Dequeued,
+    Grant,
+    Relayed,
+    SendReport,
+    Start,
+    Status,
+    Stop,
+    Transmitted,
+)
+from bs_controller.remote.backlogs import Backlogs
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.live_ages import LiveAges
 from bs_controller.remote.peer import Peer, ask_all
@@ -60,6 +70,7 @@ class AgentBackend(ABC):
         self._receiver_of = {s: m for m in members for s in m.duties.destinations}
         self._live_on = {m: [s for s in m.duties.sources if s in briefing.live] for m in members}
         self._live_ages = LiveAges(briefing.live)
+        self._backlogs = Backlogs(network, self.truth, members)
         self._last_heard = [0] * len(network.sources)
         self._slot = 0  # whose outcome is being filled in
         # By channel: what a loss on this hop is due to, if its sender owned up to something.
@@ -101,20 +112,32 @@ class AgentBackend(ABC):
     def _by_receiver(self, grants: Sequence[Grant]) -> dict[Member, list[Grant]]:
         return _shares(grants, self._receivers, self._receiver_of)
 
-    def _are_sound_sources(self, member: Member, answer: Transmitted, slot: int) -> bool:
+    def _are_sound_sources(
+        self, member: Member, answer: Transmitted | SendReport, slot: int
+    ) -> bool:
+        has_all_live = len(answer.waited) == len(self._live_on[member])
+        return has_all_live and self._are_sound_timestamps(member, answer, slot)
+
+    def _are_sound_timestamps(
+        self, member: Member, answer: Transmitted | SendReport | Dequeued, slot: int
+    ) -> bool:
         return (
             len(answer.timestamps) == len(member.duties.sources)
-            and len(answer.waited) == len(self._live_on[member])
             and max(answer.timestamps) <= slot + 1
+            and self._backlogs.is_sound(member, answer.backlog, slot)
         )
 
-    def _note_sources(self, member: Member, answer: Transmitted, now: float) -> None:
+    def _note_sources(self, member: Member, answer: Transmitted | SendReport, now: float) -> None:
         """`now` is when the answer came."""
         self.truth.source_timestamp[self._senders[member]] = answer.timestamps
+        if answer.backlog is not None:
+            self._backlogs.note(member, answer.backlog)
         for source, waited in zip(self._live_on[member], answer.waited, strict=True):
             self._live_ages.source_holds(source, now - waited)
 
-    def _note_sent(self, member: Member, answer: Transmitted, grants: Sequence[Grant]) -> None:
+    def _note_sent(
+        self, member: Member, answer: Transmitted | SendReport, grants: Sequence[Grant]
+    ) -> None:
         if grants:
             member.note_radio("send", answer.fault, self._slot)
         if answer.fault:

@@ -11,6 +11,7 @@ import msgspec
 from aoi_core.lab.layout import LinkKind
 from aoi_core.model.scenario import Scenario
 from aoi_core.protocol.messages import Claim, Start, Status
+from bs_controller.remote.backlogs import hosts_queue
 from bs_controller.remote.live_ages import LiveAges
 from bs_controller.remote.radio_notes import radio_notes
 from bs_controller.remote.roster import Member, Roster
@@ -35,6 +36,8 @@ class Briefing:
         self.live = frozenset(route.source for route in scenario.traffic)
         self._link, self._claim, self._corrections = link, claim, dict(corrections)
         self._network = scenario.network.without_objective().to_document()
+        # For the agents that host no queue, which may be too old to know that key.
+        self._without_queues = {k: v for k, v in self._network.items() if k != "queue"}
         self._radio = scenario.radio.to_document()
 
     def start(self, member: Member, slot: int, held: list[int]) -> Start:
@@ -48,7 +51,9 @@ class Briefing:
             run=self.run,
             slot=slot,
             slot_duration=self.scenario.slot_duration,
-            network=self._network,
+            network=self._network
+            if hosts_queue(self.scenario.network, duties)
+            else self._without_queues,
             radio=self._radio,
             sources=list(duties.sources),
             is_base=duties.is_base,

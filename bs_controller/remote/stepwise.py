@@ -1,4 +1,7 @@
-"""One run over agents, a slot at a time. Each slot is three steps: transmit, relay, deliver."""
+"""One run over agents, a slot at a time. Each slot is three steps: transmit, relay, deliver.
+
+Before the last, agents with a FIFO queue are told which of their packets the base radio received.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ from aoi_core.backend import Fate
 from aoi_core.protocol.messages import (
     Deliver,
     Delivered,
+    Dequeue,
+    Dequeued,
     Grant,
     Relay,
     Relayed,
@@ -16,11 +21,12 @@ from aoi_core.protocol.messages import (
     Transmitted,
 )
 from bs_controller.remote.agent_backend import AgentBackend, given
+from bs_controller.remote.backlogs import used
 from bs_controller.remote.roster import Member
 
 # How much of what is left of a paced slot each step may take, so that one silent agent leaves
 # time for the others. A radio listens for a little less, to leave time for its answer.
-_TRANSMIT_SHARE, _RELAY_SHARE = 0.5, 0.7
+_TRANSMIT_SHARE, _RELAY_SHARE, _DEQUEUE_SHARE = 0.5, 0.7, 0.4
 _UPLINK_SHARE, _DOWNLINK_SHARE = 0.55, 0.8
 
 
@@ -38,11 +44,14 @@ class StepwiseBackend(AgentBackend):
         granted = given(grants)
         self._begin_outcome(slot)
         if played := self._clock.begin(slot):
-            sent, bursts = self._transmit(slot, granted)
+            sent, bursts, senders = self._transmit(slot, granted)
             forwarded, bursts = self._relay(slot, sent, bursts)
+            if self._backlogs.fifo_hosts:
+                self._dequeue(slot, forwarded, senders)
             self._deliver(slot, forwarded, bursts)
         else:
             self._skip(granted)
+        self._backlogs.end_slot(grants, self.observation.heard)
         self._clock.finish(played, late=not played or roster.last_late == slot)
         if self._briefing.live:
             self._live_ages.end_slot(self.truth, time.monotonic())
@@ -50,12 +59,14 @@ class StepwiseBackend(AgentBackend):
             roster.await_the_late()
             self.stop()
 
-    def _transmit(self, slot: int, granted: list[Grant]) -> tuple[list[Grant], list[bytes]]:
-        """Returns the grants that were used, and the bursts that they made."""
+    def _transmit(
+        self, slot: int, granted: list[Grant]
+    ) -> tuple[list[Grant], list[bytes], list[Member]]:
+        """Returns the grants that were used, their bursts, and the agents that answered."""
         roster, own = self.roster, self._by_sender(granted)
         deadline = self._clock.share(_TRANSMIT_SHARE)
         asked = [roster.ask(m, Transmit(self._token, slot, grants)) for m, grants in own.items()]
-        sent, bursts = [], []
+        sent, bursts, senders = [], [], []
         for was_asked, (member, grants) in zip(asked, own.items(), strict=True):
             answer = roster.answer(member, Transmitted, deadline) if was_asked else None
             if answer is not None and not self._are_sound_sources(member, answer, slot):
@@ -64,11 +75,12 @@ class StepwiseBackend(AgentBackend):
                 self._lose_uplink(grants, member.absence)
                 continue
             self._note_sources(member, answer, time.monotonic())
-            self._note_sent(member, answer, grants)
-            sent += grants
+            self._note_sent(member, answer, sending := used(grants, answer.backlog))
+            sent += sending
+            senders.append(member)
             if answer.burst:
                 bursts.append(answer.burst)
-        return sorted(sent), bursts
+        return sorted(sent), bursts, senders
 
     def _relay(
         self, slot: int, sent: list[Grant], bursts: list[bytes]
@@ -84,6 +96,20 @@ class StepwiseBackend(AgentBackend):
             self._lose_uplink(sent, base.absence)
             return [], []
         return self._note_uplink(answer, sent, sent), [answer.burst] if answer.burst else []
+
+    def _dequeue(self, slot: int, received: list[Grant], senders: list[Member]) -> None:
+        """An agent that is not told sends the same packets again, and they count as repeats."""
+        roster, backlogs, own = self.roster, self._backlogs, self._by_sender(received)
+        deadline = self._clock.share(_DEQUEUE_SHARE)
+        hosts = (member for member in senders if member in backlogs.fifo_hosts)
+        for member in [m for m in hosts if roster.ask(m, Dequeue(self._token, slot, own[m]))]:
+            if (answer := roster.answer(member, Dequeued, deadline)) is None:
+                continue
+            if self._are_sound_timestamps(member, answer, slot):
+                self.truth.source_timestamp[self._senders[member]] = answer.timestamps
+                backlogs.note(member, answer.backlog)
+            else:
+                roster.reject(member)
 
     def _deliver(self, slot: int, forwarded: list[Grant], bursts: list[bytes]) -> None:
         roster, wait = self.roster, self._wait(_DOWNLINK_SHARE)

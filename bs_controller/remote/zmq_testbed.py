@@ -11,6 +11,7 @@ from aoi_core.lab.layout import Lab
 from aoi_core.model.scenario import Scenario
 from aoi_core.protocol.wire import printable
 from bs_controller.remote.agent_backend import AgentBackend
+from bs_controller.remote.backlogs import hosts_queue
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.leases import Leases, hold
 from bs_controller.remote.peer import Peer, connect
@@ -53,12 +54,18 @@ class ZmqTestbed:
 
     def check(self, scenario: Scenario) -> None:
         """Raises InputError if an agent that `scenario` needs is too old for it."""
-        for name in self.lab.duties(len(scenario.network.sources)):
+        for name, duties in self.lab.duties(len(scenario.network.sources)).items():
             status = self.statuses[name]
             if scenario.network.grant_lead and "pipeline" not in status.features:
                 raise InputError(
                     f"Agent {name} runs version {printable(status.version)}, which cannot play a "
                     "grant lead. Upgrade it with `aoi-testbed deploy`, or set network.grant_lead=0."
+                )
+            if hosts_queue(scenario.network, duties) and "queues" not in status.features:
+                raise InputError(
+                    f"Agent {name} runs version {printable(status.version)}, whose sources keep "
+                    "only their freshest packet. Upgrade it with `aoi-testbed deploy`, or set "
+                    "network.queue=freshest."
                 )
 
     def _is_pipelined(self, scenario: Scenario) -> bool:

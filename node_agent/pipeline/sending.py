@@ -97,6 +97,7 @@ class Sender:
             behind=now - planned,
             skipped=skipped,
             overran=times.on_air and time.monotonic() > in_slot_until + times.guard,
+            backlog=sent.backlog,
         )
         until = max(times.deadline(step.until), times.start(step.slot + 1))
         self.held.add(report, self._stream.take_receipts() if self._stream else (), until)

@@ -122,7 +122,8 @@ def test_it_is_refused_and_counted_and_the_run_is_unharmed(client, case, lead):
     if lead:
         assert transmit(client, lead, 6) == [b"", False, [7, 7], []]
     else:
-        assert client.ask(sending(lead, 6)) == [raw_controller.TRANSMITTED, b"", False, [7, 7], []]
+        answer = client.ask(sending(lead, 6))
+        assert answer == [raw_controller.TRANSMITTED, b"", False, [7, 7], [], None]
 
 
 @pytest.mark.parametrize("token", [TOKEN, TOKEN + 1], ids=["resumed", "afresh"])
@@ -139,7 +140,7 @@ def test_only_its_holder_can_release_a_lease(client):
 
 
 def test_fields_added_by_a_later_release_are_ignored(client, lead):
-    message = batch([*send_step(6), "new"]) if lead else sending(lead, 6)
+    message = [*batch([*send_step(6), "new"]), False, None] if lead else sending(lead, 6)
     assert play(client, [*message, "new", {}], raw_controller.TRANSMITTED)[3] == [7, 7]
 
 

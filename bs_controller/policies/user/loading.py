@@ -143,7 +143,7 @@ def check_policies(scenarios: list[Scenario]) -> None:
                 if policy.state and not choice.is_built_in:
                     policy.state(scenario.assumed)
             check_feedback(choice, resolved[choice], scenario)
-            if (refusal := resolved[choice].refusal) and (reason := refusal(scenario.assumed)):
+            if reason := resolved[choice].why_unfit_for(scenario.assumed):
                 raise InputError(f"{choice.where}: `{choice.name}` {reason}")
 
 

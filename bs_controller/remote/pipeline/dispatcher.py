@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from aoi_core.backend import Fate
 from aoi_core.protocol.messages import Grant, Listen, Send
+from bs_controller.remote.backlogs import used
 from bs_controller.remote.pipeline.deadlines import Deadlines
 from bs_controller.remote.pipeline.exchanges import Exchanges, Ticket
 from bs_controller.remote.roster import Member
@@ -48,15 +49,18 @@ class Dispatcher:
         by_sender: Shares,
         by_receiver: Shares,
         survives_uplink: Callable[[int, int], bool] | None,
+        has_packet: Callable[[int, int], bool] | None,
         slot_duration: float | None,
         lead: int,
         follow_every_slot: Container[Member],
     ) -> None:
         """`survives_uplink(source, slot)` is given if, and only if, the packets go by air.
 
+        So is `has_packet(source, slot)`, if a source may then have nothing to send.
         Destinations in `follow_every_slot` get a step even in a slot with no packet for them.
         """
         self._exchanges, self._base, self._survives = exchanges, base, survives_uplink
+        self._has_packet = has_packet
         self._by_sender, self._by_receiver = by_sender, by_receiver
         self._duration, self._follow_every_slot = slot_duration, follow_every_slot
         self.deadlines = Deadlines.of(slot_duration or 0.0, lead)
@@ -78,6 +82,8 @@ class Dispatcher:
             self._sending.append(slot)
             return
         sent = sorted(grant for t in slot.sends if t.is_open for grant in _grants_of(t))
+        if self._has_packet is not None:
+            sent = [grant for grant in sent if self._has_packet(grant[1], number)]
         self._listen_to_uplink(slot, sent, [])
         heard = sent if any(ticket.is_open for ticket in slot.uplink) else []
         self._listen_to_downlink(slot, [g for g in heard if self._survives(g[1], number)], [])
@@ -87,7 +93,7 @@ class Dispatcher:
         while self._sending and _is_over(self._sending[0].sends, self._sends_overdue()):
             slot = self._sending[0]
             done = [t for t in slot.sends if t.report and not t.report.skipped]
-            sent = sorted(grant for ticket in done for grant in _grants_of(ticket))
+            sent = sorted(grant for t in done for grant in used(_grants_of(t), t.report.backlog))
             self._listen_to_uplink(slot, sent, [t.report.burst for t in done if t.report.burst])
             self._relaying.append(self._sending.popleft())
         while self._relaying and _is_over(self._relaying[0].uplink, self._uplink_overdue()):

@@ -25,6 +25,7 @@ from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.protocol.messages import Grant, Report, SendReport, Status, UplinkReport
 from bs_controller.remote.agent_backend import AgentBackend, given
+from bs_controller.remote.backlogs import Foresight, used
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.peer import Peer
 from bs_controller.remote.pipeline.base_clock import pps_edge
@@ -61,13 +62,15 @@ class PipelinedBackend(AgentBackend):
         )
         self._exchanges.on_drop = self._note_drop
         # Draws of its own: it asks about later slots than the outcomes do.
-        ahead = Draws.of(network, scenario.seed, briefing.run).uplink
+        draws = Draws.of(network, scenario.seed, briefing.run)
+        ahead, foresees = draws.uplink, by_air and network.has_queues
         self._dispatcher = Dispatcher(
             self._exchanges,
             self._base,
             by_sender=self._by_sender,
             by_receiver=self._by_receiver,
             survives_uplink=partial(specialised(passes, ahead, 0, 1), ahead) if by_air else None,
+            has_packet=Foresight(network, draws.period).has_packet if foresees else None,
             slot_duration=self._duration,
             lead=network.grant_lead,
             # With no clock, only its steps tell a destination when to hand on a live packet.
@@ -184,6 +187,7 @@ class PipelinedBackend(AgentBackend):
             self._settle_downlink(ticket, forwarded)
         self._empty_lost_destinations(number)
         self._end_slot(grants, number)
+        self._backlogs.end_slot(grants, self.observation.heard)
         start = self._dispatcher.start(number) if self._duration else slot.issued
         if self._duration and (early := start - time.monotonic()) > 0:
             time.sleep(early)  # with its agents down, a slot still takes its time
@@ -208,6 +212,7 @@ class PipelinedBackend(AgentBackend):
         grants: list[Grant] = ticket.step.grants  # type: ignore[union-attr]
         if report is not None:
             self._note_sources(member, report, ticket.made)
+            grants = used(grants, report.backlog)
             if self._duration:
                 self._clock.note_jitter(report.behind)
         if report is None or report.skipped:

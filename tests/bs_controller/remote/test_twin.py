@@ -35,6 +35,9 @@ def test_every_slot_equals_the_simulation(testbed, seed, lead):
     rng = random.Random(seed)
     lead = [1, 2, 7, 30, 120, 400][seed % 6] if lead is None else lead
     network = random_network(rng) | {"grant_lead": lead}
+    if seed % 3 == 0:
+        queues = ["freshest", "none", *([] if lead else ["fifo", {"fifo": 1}, {"fifo": 3}])]
+        network["queue"] = rng.choices(queues, k=network["sources"])
     case = scenario(300, network, seed=rng.getrandbits(63))
     sample = partial(rng.sample, range(network["sources"]), network["channels"])
     granted = {slot: np.array(sample()) for slot in range(1, case.slots + 1)}

@@ -1,6 +1,5 @@
 """Radios for the driver's tests: stand-ins, or exactly those named with `--radio URI`."""
 
-
 import pytest
 
 from aoi_core.lab.radios.pluto import PlutoName
