@@ -48,10 +48,11 @@ class Air:
         """A radio, plugged in.
 
         Its crystal runs `ppm` fast, which moves its clock, its rates and its carriers alike;
-        `carrier_ppm` moves only the carriers. Its clock now shows `clock_reading` seconds, by
-        default a number that its serial decides. `gain_db` adds to what it sends and hears.
-        Its samples reach the antenna `transmit_delay` seconds after their time. `reference` and
-        `pps` connect the lab's 10 MHz and its pulse, and `gpsdo` fits one.
+        `carrier_ppm` moves only the carriers. Its clock starts from `clock_reading` seconds, by
+        default a number that its serial decides; a B210's does so again whenever it is opened.
+        `gain_db` adds to what it sends and hears. Its samples reach the antenna `transmit_delay`
+        seconds after their time. `reference` and `pps` connect the lab's 10 MHz and its pulse,
+        and `gpsdo` fits one.
         """
         if not re.fullmatch(r"[\w.-]{1,60}", serial, re.ASCII):
             raise InputError(

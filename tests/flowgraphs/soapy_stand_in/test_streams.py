@@ -87,8 +87,25 @@ def test_what_is_queued_outlives_the_program_and_meets_the_gain_of_its_time(air,
     assert not stand_in.is_silent()
     assert stand_in.transmitter_state() == "sends bursts at 915 MHz, gain 0 dB"
     assert stand_in.bursts()[0].power_dbm == pytest.approx(10 - 89.75)
-    open_radio(stand_in).close()  # a new streamer clears the queue
+    open_radio(stand_in).close()
     assert (stand_in.transmitter_state(), stand_in.bursts()) == ("silent", [])
+
+
+@pytest.mark.parametrize(("model", "resets_when_opened"), [("b210", True), ("n210", False)])
+def test_opening_clears_a_b210_and_a_new_stream_an_n210(air, open_soapy, model, resets_when_opened):
+    radio = open_soapy(stand_in := air.add("a", model, clock_reading=0))
+    radio.device.setHardwareTime(10**13)
+    radio.send(ramp(10), 0)
+    radio.send(ramp(10), 2 * 10**13)
+    time.sleep(0.005)
+    radio.device.closeStream(radio.tx)
+    way = radio.api.SOAPY_SDR_TX
+    radio.tx = radio.streams[way] = radio.device.setupStream(way, "CF32")
+    assert kinds(radio.events()) == ["late"]
+    assert stand_in.is_silent() != resets_when_opened
+    radio.close()
+    assert (open_soapy(stand_in).now_ns() < 10**12) == resets_when_opened
+    assert stand_in.is_silent()
 
 
 def test_an_overflow_follows_what_the_buffer_held_and_leaves_a_gap(air, open_radio):

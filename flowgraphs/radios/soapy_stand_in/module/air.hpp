@@ -82,6 +82,7 @@ struct Board {
     uint32_t power_ons;  // a handle from before the latest one stays dead
 
     Clock clock;
+    double reading_at_reset;
     bool automatic_master_clock;
     Text clock_source, time_source;
     double locked_from;

@@ -14,6 +14,7 @@
 namespace stand_in {
 
 constexpr double LOOK_EVERY = 0.05;  // seconds: how soon a wait notices that the radio is gone
+constexpr char ONE_STREAM[] = "the stand-in has one stream each way, and that one is open";
 
 struct Unmap {
     void operator()(Air *air) const { munmap(air, sizeof(Air)); }

@@ -29,6 +29,7 @@ public:
           _profile(_radio.profile) {
         {
             const Control lock(_radio);
+            if (_profile.resets_when_opened) reset_fpga(_board, _profile, lock.now);
             reset_settings(_board, _profile, lock.now);
         }
         if (args.count("master_clock_rate"))

@@ -49,7 +49,12 @@ private:
 class Device : private Claim, public Controls {
 public:
     Device(const std::string &serial, std::unique_ptr<Connection> radio, const Kwargs &args)
-        : Claim(serial), Controls(std::move(radio), args), _args(args) {}
+        : Claim(serial),
+          Controls(std::move(radio), args),
+          _args(args),
+          _transmitter(_radio, frames("num_send_frames", _profile.tx)) {}
+
+    ~Device() override { _transmitter.close_stream(); }
 
     Names getStreamFormats(int, size_t) const override { return {SOAPY_SDR_CF32}; }
 
@@ -65,14 +70,11 @@ public:
         for (const size_t channel : channels) limits(way, channel);
         const PathProfile &usual = limits(way, 0);
         _radio.throw_if_gone();
-        if (way == SOAPY_SDR_RX ? bool(_receiver) : bool(_transmitter))
-            throw std::runtime_error("the stand-in has one stream each way, and that one is open");
         if (way == SOAPY_SDR_TX) {
-            _transmitter =
-                std::make_unique<Transmitter>(_radio, frames("num_send_frames", usual),
-                                              value_of(args, "underflow_policy", "next_packet"));
-            return reinterpret_cast<SoapySDR::Stream *>(_transmitter.get());
+            _transmitter.open_stream(value_of(args, "underflow_policy", "next_packet"));
+            return reinterpret_cast<SoapySDR::Stream *>(&_transmitter);
         }
+        if (_receiver) throw std::runtime_error(ONE_STREAM);
         const size_t asked = args.count("spp") ? std::stoul(args.at("spp")) : usual.packet_samples;
         _receiver =
             std::make_unique<Receiver>(_radio, std::clamp<size_t>(asked, 1, usual.packet_samples),
@@ -82,11 +84,11 @@ public:
 
     void closeStream(SoapySDR::Stream *stream) override {
         if (receives(stream)) _receiver.reset();
-        else _transmitter.reset();
+        else _transmitter.close_stream();
     }
 
     size_t getStreamMTU(SoapySDR::Stream *stream) const override {
-        return receives(stream) ? _receiver->packet_samples : _transmitter->packet_samples;
+        return receives(stream) ? _receiver->packet_samples : _transmitter.packet_samples;
     }
 
     int activateStream(SoapySDR::Stream *stream, int flags, long long time_ns,
@@ -98,9 +100,9 @@ public:
     // all that the bridge passes on of an end of burst without samples.
     int deactivateStream(SoapySDR::Stream *stream, int, long long) override {
         if (receives(stream)) return _receiver->stop();
-        if (value_of(_args, "type", "") == "soapy" && _transmitter->is_in_burst() &&
+        if (value_of(_args, "type", "") == "soapy" && _transmitter.is_in_burst() &&
             !_radio.is_gone())
-            _transmitter->write(nullptr, 0, SOAPY_SDR_END_BURST, 0, 0.1);
+            _transmitter.write(nullptr, 0, SOAPY_SDR_END_BURST, 0, 0.1);
         return 0;
     }
 
@@ -115,15 +117,15 @@ public:
                     long long time_ns, long timeout_us) override {
         if (receives(stream)) return SOAPY_SDR_NOT_SUPPORTED;
         const auto *samples = static_cast<const Sample *>(buffers[0]);
-        return _transmitter->write(samples, count, std::exchange(flags, 0), time_ns,
-                                   timeout_us * 1e-6);
+        return _transmitter.write(samples, count, std::exchange(flags, 0), time_ns,
+                                  timeout_us * 1e-6);
     }
 
     int readStreamStatus(SoapySDR::Stream *stream, size_t &channels, int &flags, long long &time_ns,
                          long timeout_us) override {
         if (receives(stream)) return SOAPY_SDR_NOT_SUPPORTED;
         channels = 1;
-        return _transmitter->status(flags, time_ns, timeout_us * 1e-6);
+        return _transmitter.status(flags, time_ns, timeout_us * 1e-6);
     }
 
 private:
@@ -140,7 +142,7 @@ private:
 
     const Kwargs _args;
     std::unique_ptr<Receiver> _receiver;
-    std::unique_ptr<Transmitter> _transmitter;
+    Transmitter _transmitter;
 };
 
 // Only a radio that is named is found: nothing is searched.

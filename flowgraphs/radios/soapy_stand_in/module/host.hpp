@@ -97,10 +97,8 @@ public:
         const Profile profile = profile_of(board.model.str());
         const Locked lock(*air);
         if (board.plugged_in) return;
-        board.clock_from(lock.now).power_on(lock.now, profile.default_master_clock, 0,
-                                            clock_reading);
-        board.ticks_at_pps = 0;
-        board.pps_latched_at = lock.now;
+        board.reading_at_reset = clock_reading;
+        reset_fpga(board, profile, lock.now);
         reset_settings(board, profile, lock.now);
         board.power_ons++;
         board.plugged_in = true;

@@ -35,6 +35,7 @@ struct Profile {
     int adc_bits;
     double latency;  // seconds from the host to the converter, and as many back
     bool on_usb;
+    bool resets_when_opened = false;  // its FPGA, with the queue and the counter in it
     bool is_usrp = true;  // UHD takes a whole buffer in one call; other modules take one packet
     bool has_clock = true;
     bool full_duplex = true;
@@ -61,7 +62,7 @@ inline Profile b210() {
     p.full_scale_dbm = 0;
     p.adc_bits = 12;
     p.latency = 200e-6;
-    p.on_usb = true;
+    p.on_usb = p.resets_when_opened = true;
     return p;
 }
 
@@ -98,7 +99,7 @@ inline Profile clockless() {
     p.clock_sources = p.time_sources = {};
     p.default_time_source = "";
     p.latency = 1e-3;
-    p.is_usrp = p.has_clock = false;
+    p.is_usrp = p.has_clock = p.resets_when_opened = false;
     return p;
 }
 

@@ -1,4 +1,4 @@
-// A transmit stream. It follows the state machines of the USRPs' FPGAs: new_tx_control.v for the
+// A transmitter. It follows the state machines of the USRPs' FPGAs: new_tx_control.v for the
 // B210 and vita_tx_control.v for the N210.
 //
 // Packets wait in one queue, so a burst for a later time holds up all behind it. Only a packet
@@ -22,21 +22,31 @@ namespace stand_in {
 
 class Transmitter {
 public:
-    Transmitter(Connection &radio, size_t buffered_packets, const std::string &policy)
+    Transmitter(Connection &radio, size_t buffered_packets)
         : packet_samples(radio.profile.tx.packet_samples),
           _radio(radio),
           _board(radio.board),
-          _capacity(buffered_packets),
-          _drops_whole_burst(policy == "next_burst") {
+          _capacity(buffered_packets) {}
+
+    // A USRP's reports outlive a stream, and on a B210 so does the queue.
+    void open_stream(const std::string &policy) {
         if (policy != "next_packet" && policy != "next_burst")
             throw std::invalid_argument("USRP TX cannot handle requested underflow policy: " +
                                         policy);
-        const Control lock(radio);
-        _board.cut_off(lock.now);  // UHD clears the queue for a new streamer, and only then
+        const std::lock_guard<std::mutex> guard(_mutex);
+        const Control lock(_radio);
+        if (_board.has_tx_stream) throw std::runtime_error(ONE_STREAM);
         _board.has_tx_stream = true;
+        _drops_whole_burst = policy == "next_burst";
+        if (_radio.profile.resets_when_opened) return;
+        _board.cut_off(lock.now);
+        _leaving_at.clear();
+        while (!_events.empty() && _events.back().time > lock.now) _events.pop_back();
+        _free_at = 0;
+        _state = State::idle;
     }
 
-    ~Transmitter() {
+    void close_stream() {
         const Locked lock(_radio.air);
         if (!_radio.is_gone()) _board.has_tx_stream = false;
     }
@@ -210,10 +220,10 @@ private:
     Connection &_radio;
     Board &_board;
     const size_t _capacity;  // packets
-    const bool _drops_whole_burst;
 
     std::mutex _mutex;  // taken before the air's lock
     std::condition_variable _changed;
+    bool _drops_whole_burst = false;
     State _state = State::idle;
     double _free_at = 0;  // when the last packet of the queue will be over
     std::deque<double> _leaving_at;

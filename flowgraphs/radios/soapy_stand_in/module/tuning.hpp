@@ -86,7 +86,14 @@ inline void set_rate(Board &board, const Profile &profile, double now, Path &pat
     path.rate_was_set = true;
 }
 
-// UHD sets everything anew when it opens a radio. Only the counter runs on.
+inline void reset_fpga(Board &board, const Profile &profile, double now) {
+    board.cut_off(now);
+    board.clock_from(now).power_on(now, profile.default_master_clock, 0, board.reading_at_reset);
+    board.ticks_at_pps = 0;
+    board.pps_latched_at = now;
+}
+
+// UHD sets everything anew when it opens a radio.
 inline void reset_settings(Board &board, const Profile &profile, double now) {
     board.clock_source = profile.has_clock ? "internal" : "";
     board.time_source = profile.default_time_source;
