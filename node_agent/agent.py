@@ -17,6 +17,7 @@ from aoi_core.protocol.messages import (
     Answer,
     Batch,
     Claim,
+    Mark,
     Progress,
     Query,
     Release,
@@ -110,6 +111,8 @@ class Agent:
             answer = self._session_of(request.token).play(request)
             self._renew()
             return answer
+        if isinstance(request, Mark):
+            return self._session_of(request.token).mark(request.number)
         if isinstance(request, Start):
             return self._start(request)
         if isinstance(request, Acquire):

@@ -19,6 +19,7 @@ from aoi_core.protocol.messages import (
     Batch,
     Dequeue,
     Grant,
+    Marked,
     Relay,
     Send,
     SlotRequest,
@@ -27,7 +28,7 @@ from aoi_core.protocol.messages import (
 )
 from aoi_core.protocol.wire import RefusalError
 from node_agent.config import AgentConfig
-from node_agent.links.interface import Equipment, LinkSetup
+from node_agent.links.interface import Equipment, LinkSetup, StreamingLink
 from node_agent.pipeline.player import StepPlayer
 from node_agent.roles.base_radio import BaseRadio
 from node_agent.roles.destination import Destinations
@@ -124,6 +125,11 @@ class Session:
             return self._sources.dequeue(request.received)
         self._admit("destination", request.slot, request.expected)
         return self._destinations.play(self.link, request)
+
+    def mark(self, number: int) -> Marked:
+        if self.player is None and isinstance(self.link, StreamingLink):
+            return self.link.make_mark(number)
+        return Marked(None)
 
     def take(self, batch: Batch) -> None:
         """Keep a batch's steps for `player` to play: all of them, or none if it is refused."""

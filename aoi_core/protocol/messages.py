@@ -18,6 +18,7 @@ Index = Annotated[int, Meta(ge=0, lt=limits.SOURCES)]
 Text = Annotated[str, Meta(max_length=2000)]
 Wait = Annotated[float, Meta(ge=0, le=1)]
 Seconds = Annotated[float, Meta(ge=-1e12, le=1e12)]
+SincePps = Annotated[int, Meta(ge=0, lt=10**9)]  # nanoseconds
 LinkFate = Literal[0, 1, 2, 3, 5]  # the `Fate`s that an agent can tell
 
 FEATURES = ("correction", "pipeline", "queues")
@@ -141,7 +142,19 @@ class Batch(Message, tag=9):
     shares_air: bool  # another radio sends on the uplink too
     base_has_clock: bool = False  # so the timing errors are exact, and against that clock
     # Nanoseconds from a PPS edge to the start of slot 1, if the base radio has such an input.
-    pps_origin: Annotated[int, Meta(ge=0, lt=10**9)] | None = None
+    pps_origin: SincePps | None = None
+    mark: Seconds | None = None  # in the first batch: when this agent's `Mark` was
+
+
+class Mark(Message, tag=13):
+    """Before the first batch: tie a radio's clock to the base radio's.
+
+    With number 0, the base radio marks the present. With another, a source radio sends a sync
+    burst and marks its start; asked next, the base radio says when that burst arrived.
+    """
+
+    token: Whole
+    number: Annotated[int, Meta(ge=0, lt=2**32)]
 
 
 Reason = Literal[
@@ -246,6 +259,11 @@ class DownlinkReport(Message, tag=73):
     held_at: list[Seconds | None]  # when, on the clock of `Progress.now`
 
 
+class Marked(Message, tag=75):
+    seconds: Seconds | None  # after the radio's mark; None: it has no clock, or heard no burst
+    since_pps: SincePps | None = None  # of the base radio's mark
+
+
 Report = SendReport | UplinkReport | DownlinkReport
 
 
@@ -258,5 +276,7 @@ class Progress(Message, tag=70):
 
 
 SlotRequest = Transmit | Relay | Dequeue | Deliver
-Request = Query | Acquire | Release | Start | Stop | SlotRequest | Batch
-Answer = Refused | Status | Started | Transmitted | Relayed | Dequeued | Delivered | Progress
+Request = Query | Acquire | Release | Start | Stop | SlotRequest | Batch | Mark
+Answer = (
+    Refused | Status | Started | Transmitted | Relayed | Dequeued | Delivered | Progress | Marked
+)

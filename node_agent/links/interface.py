@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from aoi_core.backend import Fate
 from aoi_core.model.radio_settings import RadioSettings
+from aoi_core.protocol.messages import Marked
 from flowgraphs.frontend import Receipt
 from flowgraphs.radios.clock import RadioClock, Stamp
 
@@ -105,6 +106,10 @@ class Stream(Protocol):
     def clock(self) -> RadioClock | None:
         """The radio's, if it has one and is there."""
 
+    @property
+    def mark(self) -> Stamp | None:
+        """The last that the link made."""
+
     def send_next_at(self, at: Stamp | None) -> None:
         """The burst of the link's next `send` is to start then. None: at once."""
 
@@ -130,6 +135,9 @@ class StreamingLink(Protocol):
     """What a link adds if its packets go by air, for paced runs with a grant lead."""
 
     burst_seconds: float
+
+    def make_mark(self, number: int) -> Marked:
+        """Play a `Mark`, before `stream`."""
 
     def stream(self, on_frames: Callable[[], None]) -> Stream:
         """In place of `receive`, from now on. Another thread calls `on_frames` when some come."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from aoi_core.backend import Fate
 from aoi_core.errors import AoiError, InputError
+from aoi_core.protocol.messages import Marked
 from flowgraphs.capture import Capture
 from flowgraphs.frontend import Direction, Radio, RadioError, Receipt, Samples, Side, await_outcome
 from flowgraphs.modem.detector import Detection
@@ -25,6 +26,7 @@ from node_agent.links.arrivals import Arrivals
 from node_agent.links.interface import Hop, Link, LinkSetup, Packet, Reception, Sent, Stream
 from node_agent.links.modem_setup import capture_for, frames_for, plan_for
 from node_agent.links.radio_stream import TimedFrames
+from node_agent.links.sync_bursts import NOTICE_SECONDS, SyncListener, is_sync, sync_frame
 
 _MOST_WAITING = 1024  # frames that nobody has asked for yet
 _HISTORY_SECONDS = 2.0  # of samples, kept for captures
@@ -48,6 +50,9 @@ class AirLink:
         self._timed: TimedFrames | None = None  # in a pipelined run, in place of `_waiting`
         self._next_at: Stamp | None = None  # likewise
         self._receipts: list[Receipt] = []
+        self._sync = SyncListener() if setup.is_base else None
+        self._sync_burst: Stamp | None = None  # a source radio's
+        self._sends = bool(setup.hosted_sources)
         self._token = setup.token % COUNTER_RANGE
         self._capture = capture_for(options, setup, plan, "radio")
         self._heard = threading.Condition()  # guards the next five
@@ -117,6 +122,19 @@ class AirLink:
         cause = self._cause_of_loss(heard_out)
         return [found[grant].frame.payload if grant in found else cause for grant in expected]
 
+    def make_mark(self, number: int) -> Marked:
+        if (clock := self.clock) is None:
+            return Marked(None)
+        if self._sync is not None:
+            return self._sync.time_burst(number) if number else self._sync.set_mark(clock)
+        if not self._sends:
+            return Marked(None)
+        samples = self._transmitter.modulate({0: sync_frame(self._token, number)})
+        self._sync_burst = Stamp(clock, clock.now()).after(NOTICE_SECONDS)
+        return Marked(
+            0.0 if self._supervisor.transmit(samples, self._sync_burst).is_sound else None
+        )
+
     def stream(self, on_frames: Callable[[], None]) -> Stream:
         self._timed = TimedFrames(self._plan.sample_rate, on_frames)
         return self
@@ -128,6 +146,10 @@ class AirLink:
     @property
     def clock(self) -> RadioClock | None:
         return self._supervisor.clock
+
+    @property
+    def mark(self) -> Stamp | None:
+        return self._sync_burst if self._sync is None else self._sync.mark
 
     def send_next_at(self, at: Stamp | None) -> None:
         self._next_at = at
@@ -166,8 +188,6 @@ class AirLink:
         supervisor = self._supervisor
         counts: dict[str, Any] = {**self._counts, **supervisor.faults()._asdict()}
         counts["outages"] = supervisor.outages
-        if (clock := supervisor.clock) is not None and clock.pps_edge is not None:
-            counts["since_pps_ns"] = clock.now() - clock.pps_edge
         with self._heard:
             counts |= {"peak": round(self._peak, 4), "carrier_offsets": self._arrivals.offsets()}
         return {**counts, "error": supervisor.last_error} if supervisor.last_error else counts
@@ -188,6 +208,7 @@ class AirLink:
             )
         found = self._receiver.feed(samples)
         self._peak = float(np.abs(samples.view(np.float32)).max(initial=self._peak))
+        found = [each for each in found if not self._took_as_sync(each)]
         ours = [detection for detection in found if detection.frame.run == self._token]
         with self._heard:
             if self._capture:
@@ -204,6 +225,14 @@ class AirLink:
             elif ours:
                 self._waiting.extend(ours)
                 self._heard.notify()
+
+    def _took_as_sync(self, detection: Detection) -> bool:
+        if detection.frame.run != self._token or not is_sync(detection.frame):
+            return False
+        if self._sync and self._receiver and (until := self._supervisor.received_until):
+            seconds = (detection.start - self._receiver.samples_fed) / self._plan.sample_rate
+            self._sync.heard(detection.frame, until.after(seconds))
+        return True
 
     def _of(self, slot: int) -> dict[tuple[int, int], Detection]:
         current = (d for d in self._waiting if d.frame.belongs_to(self._token, slot))

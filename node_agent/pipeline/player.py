@@ -56,6 +56,10 @@ class StepPlayer:
             self._times.controller.note(batch.now, time.monotonic())
         self._sender.shares_air = batch.shares_air
         self._times.base_has_clock, self._times.pps_origin = batch.base_has_clock, batch.pps_origin
+        if batch.mark is not None and self._stream and (mark := self._stream.mark):
+            # A radio has one of the two roles, and the other's slots are never asked for.
+            self._sender.slots.place(mark, batch.mark)
+            self._uplink.slots.place(mark, batch.mark)
         for slot, error in batch.timing_errors:
             self._sender.correct(slot, error)
         for step in batch.steps:

@@ -7,8 +7,7 @@ import math
 from flowgraphs.radios.clock import TICKS_PER_SECOND, RadioClock, Stamp, ticks
 from node_agent.pipeline.slot_times import SlotTimes
 
-_MOST_LAG = 0.01  # seconds between the base radio's slots and the controller's
-_MOST_PLAUSIBLE = 0.1  # seconds between a fitted time and the host's
+_MOST_PLAUSIBLE = 0.1  # seconds between a time by the radios and the same by the host
 _REMEMBERED_SLOTS = 256
 
 # Standard deviations.
@@ -22,15 +21,18 @@ class BaseSlots:
     """The base radio lays the slots out once, and from then on only counts."""
 
     def __init__(self, times: SlotTimes) -> None:
-        self.first: Stamp | None = None  # the start of slot 1
+        self.first: Stamp | None = None  # the start of slot 1, once a slot has been asked for
         self._times = times
+        self._by_mark: Stamp | None = None
+
+    def place(self, mark: Stamp, seconds: float) -> None:
+        """`mark` was that long after the start of slot 1."""
+        self._by_mark = mark.after(-seconds)
 
     def start(self, slot: int, clock: RadioClock) -> Stamp:
         if (first := shared_origin(self._times, slot, clock)) is None:
-            first, by_host = self.first, _origin_by_host(self._times, slot, clock)
-            # The controller's clock is known only roughly at first, and a radio may be reopened.
-            is_sound = first is not None and first.clock is clock
-            if first is None or not is_sound or abs(first.tick - by_host.tick) > ticks(_MOST_LAG):
+            first, by_host = self.first or self._by_mark, _origin_by_host(self._times, slot, clock)
+            if first is None or not _is_plausible(first, by_host):  # the radio may be back anew
                 first = by_host
         self.first = first
         return first.after(self._times.since_first(slot))
@@ -39,8 +41,9 @@ class BaseSlots:
 class SourceSlots:
     """When a source's radio must start a burst, for it to arrive a guard time into its slot.
 
-    It starts from the lab's PPS, or else from the host's clock. The base radio's reports then
-    take out the offset and the drift of the two radios' clocks, and their latency.
+    The base radio's reports, the first of them on a sync burst, take out the offset and the drift
+    of the two radios' clocks, and their latency. Without any it goes by the lab's PPS, or else by
+    the host's clock.
     """
 
     def __init__(self, times: SlotTimes) -> None:
@@ -52,10 +55,8 @@ class SourceSlots:
         times, fit = self._times, self._fit
         origin = shared_origin(times, slot, clock) or _origin_by_host(times, slot, clock)
         at = origin.after(times.since_first(slot) + times.guard)
-        if fit is not None and fit.clock is clock:
-            fitted = fit.at(times.since_first(slot))
-            if abs(fitted.tick - at.tick) < ticks(_MOST_PLAUSIBLE):
-                at = fitted
+        if fit is not None and _is_plausible(fitted := fit.at(times.since_first(slot)), at):
+            at = fitted
         self._sent[slot] = at
         if len(self._sent) > _REMEMBERED_SLOTS:
             del self._sent[next(iter(self._sent))]
@@ -63,9 +64,15 @@ class SourceSlots:
 
     def correct(self, slot: int, error: float) -> None:
         """The burst of `slot` reached the base radio `error` seconds late, by that one's clock."""
-        if (sent := self._sent.pop(slot, None)) is None:
-            return
-        seconds, right, clock = self._times.since_first(slot), sent.after(-error), sent.clock
+        if (sent := self._sent.pop(slot, None)) is not None:
+            self._note(self._times.since_first(slot), sent.after(-error))
+
+    def place(self, mark: Stamp, seconds: float) -> None:
+        """A burst that left at `mark` arrived that long after the start of slot 1."""
+        self._note(seconds - self._times.guard, mark)
+
+    def _note(self, seconds: float, right: Stamp) -> None:
+        clock = right.clock
         if self._fit is not None and self._fit.clock is clock:
             self._fit.note(seconds, right)
         elif self._times.pps_origin is not None and clock.pps_edge is not None:
@@ -82,6 +89,10 @@ def shared_origin(times: SlotTimes, slot: int, clock: RadioClock) -> Stamp | Non
     in_some_second = clock.pps_edge + times.pps_origin
     seconds = round((_origin_by_host(times, slot, clock).tick - in_some_second) / TICKS_PER_SECOND)
     return Stamp(clock, in_some_second + seconds * TICKS_PER_SECOND)
+
+
+def _is_plausible(stamp: Stamp, by_host: Stamp) -> bool:
+    return stamp.clock is by_host.clock and abs(stamp.tick - by_host.tick) < ticks(_MOST_PLAUSIBLE)
 
 
 def _origin_by_host(times: SlotTimes, slot: int, clock: RadioClock) -> Stamp:

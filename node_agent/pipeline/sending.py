@@ -35,7 +35,7 @@ class Sender:
         self.steps: deque[Send] = deque()
         self.held = HeldReports()
         self._sources, self._link, self._stream, self._times = sources, link, stream, times
-        self._slots = SourceSlots(times)
+        self.slots = SourceSlots(times)
         self._notice = min(_MOST_ADVANCE, _MOST_QUEUED * times.duration)
         self._latency = 0.0  # from when a burst leaves until it is heard, less the guard time
         self._left: dict[int, float] = {}  # by slot: seconds after its start
@@ -59,7 +59,7 @@ class Sender:
     def correct(self, slot: int, error: float) -> None:
         """The base radio heard the burst of `slot` that many seconds after it should have."""
         if self._times.base_has_clock:
-            self._slots.correct(slot, error)
+            self.slots.correct(slot, error)
         if (left := self._left.pop(slot, None)) is not None:
             # Against when it really left, so that a slow wake-up here is not taken for latency.
             self._latencies.append(error - left)
@@ -112,6 +112,6 @@ class Sender:
         if (clock := self._clock) is None or not step.grants:
             return None
         if self._times.base_has_clock or not self._latencies:
-            return self._slots.aim(step.slot, clock)
+            return self.slots.aim(step.slot, clock)
         # A base radio without a clock times bursts by its host, and with its own latency.
         return Stamp(clock, clock.tick(self._times.start(step.slot) - self._latency))

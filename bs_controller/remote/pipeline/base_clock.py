@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import math
 import time
+from collections.abc import Iterable
 
-from aoi_core.protocol.messages import Query, Status
-from bs_controller.remote.peer import Peer
+from aoi_core.protocol.messages import Mark, Marked
+from bs_controller.remote.roster import Member
 
 _NANOSECONDS = 10**9
-_READINGS = 5
-_PATIENCE = 0.5  # seconds for each
+_READINGS, _QUICK_ENOUGH = 8, 0.002  # of the base radio's clock, until a round trip is that short
+_SYNC_BURSTS = 3  # of each source radio, until one is heard
+_PATIENCE = 0.5  # seconds for each answer
 _SETTLING = 5.0  # seconds in which most of a lag is made up
 _MOST_SLEW = 150e-6  # under the drift that the agents' `ClockFollower` allows
 
@@ -18,10 +19,38 @@ _MOST_SLEW = 150e-6  # under the drift that the agents' `ClockFollower` allows
 class BaseClock:
     """Two crystals 20 ppm apart part by 72 ms an hour, which would outgrow any grant lead."""
 
-    def __init__(self) -> None:
+    def __init__(self, token: int) -> None:
         self.is_known = False  # whether the base radio has a clock, and so times bursts exactly
         self.pps_origin: int | None = None  # nanoseconds from a PPS edge to the start of slot 1
+        self.marks: dict[Member, float] = {}  # on the slot clock, until their agents are told
+        self._token = token
+        self._marked_at = 0.0  # the base radio's mark, on this host's clock
+        self._since_pps: int | None = None  # and from a PPS edge
         self._steered_at: float | None = None
+
+    def synchronise(self, base: Member, senders: Iterable[Member]) -> None:
+        """Before the first batch, so that even the first bursts are in their places.
+
+        A radio that is missed here starts by its host's clock, until its first timing report.
+        """
+        if not self._mark_base(base):
+            return
+        self.is_known, self.marks[base], number = True, 0.0, 0
+        for sender in senders:
+            for _ in range(_SYNC_BURSTS):
+                number += 1
+                if self._ask(sender, number).seconds is None:
+                    break
+                if (seconds := self._ask(base, number).seconds) is not None:
+                    self.marks[sender] = seconds
+                    break
+
+    def set_origin(self, origin: float) -> None:
+        """Slot 1 starts then, on this host's clock."""
+        ahead = origin - self._marked_at
+        self.marks = {member: seconds - ahead for member, seconds in self.marks.items()}
+        if self._since_pps is not None:
+            self.pps_origin = (self._since_pps + round(ahead * _NANOSECONDS)) % _NANOSECONDS
 
     def slew(self, lag: float) -> float:
         """How much later to put the slots, now that the base radio's start `lag` seconds later."""
@@ -30,24 +59,18 @@ class BaseClock:
         elapsed = 0.0 if before is None else min(now - before, _SETTLING)
         return elapsed * min(max(lag / _SETTLING, -_MOST_SLEW), _MOST_SLEW)
 
-    def set_origin(self, origin: float, edge: float | None) -> None:
-        """Slot 1 starts at `origin`. Both times are on this host's clock."""
-        if edge is not None:
-            self.is_known = True
-            self.pps_origin = round((origin - edge) * _NANOSECONDS) % _NANOSECONDS
+    def _mark_base(self, base: Member) -> bool:
+        for _ in range(_READINGS):
+            asked = time.monotonic()
+            if (answer := self._ask(base, 0)).seconds is None:
+                return False
+            if (took := time.monotonic() - asked) < _QUICK_ENOUGH:
+                break
+        self._marked_at, self._since_pps = asked + took / 2, answer.since_pps
+        return True
 
-
-def pps_edge(base: Peer) -> float | None:
-    """When the base radio saw a PPS edge, on this host's clock. None if it has no such input."""
-    edge, quickest = None, math.inf
-    for _ in range(_READINGS):
-        asked = time.monotonic()
-        status = base.answer(asked + _PATIENCE) if base.ask(Query()) else None
-        took = time.monotonic() - asked
-        link = status.report.get("link") if isinstance(status, Status) else None
-        since = link.get("since_pps_ns") if isinstance(link, dict) else None
-        if not isinstance(since, int):
-            break
-        if took < quickest:
-            edge, quickest = asked + took / 2 - since / _NANOSECONDS, took
-    return edge
+    def _ask(self, member: Member, number: int) -> Marked:
+        """Whatever is wrong with an agent is left for its first batch to find."""
+        is_asked = member.outage is None and member.peer.ask(Mark(self._token, number))
+        answer = member.peer.answer(time.monotonic() + _PATIENCE) if is_asked else None
+        return answer if isinstance(answer, Marked) else Marked(None)

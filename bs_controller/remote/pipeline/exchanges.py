@@ -85,7 +85,7 @@ class Exchanges:
         shortest_stall: float,
     ) -> None:
         self.origin: float | None = None  # when slot 1 starts; None: lockstep
-        self.base_clock = BaseClock()
+        self.base_clock = BaseClock(token)
         self.on_drop: Callable[[Member], None] = lambda member: None
         # The first slot under way in which a member may yet be given a step.
         self.first_to_come: Callable[[Member], int | None] = lambda member: None
@@ -158,6 +158,7 @@ class Exchanges:
                     shares_air=self._shares_air,
                     base_has_clock=self.base_clock.is_known,
                     pps_origin=self.base_clock.pps_origin,
+                    mark=self.base_clock.marks.pop(member, None),
                 )
                 line.unsent, line.unsent_bytes, line.timing_errors = [], 0, []
                 if not member.peer.tell(batch):

@@ -28,7 +28,6 @@ from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.backlogs import Foresight, used
 from bs_controller.remote.briefing import Briefing
 from bs_controller.remote.peer import Peer
-from bs_controller.remote.pipeline.base_clock import pps_edge
 from bs_controller.remote.pipeline.deadlines import MOST_AHEAD
 from bs_controller.remote.pipeline.dispatcher import Dispatcher, SlotUnderWay
 from bs_controller.remote.pipeline.exchanges import Exchanges, Ticket
@@ -125,13 +124,13 @@ class PipelinedBackend(AgentBackend):
         return details
 
     def _start_clock(self) -> None:
-        asks = self._by_air and self._duration and self._base.outage is None
-        edge = pps_edge(self._base.peer) if asks else None
+        if self._by_air and self._duration:
+            self._exchanges.base_clock.synchronise(self._base, self._senders)
         self._clock.origin = time.monotonic()
         if self._duration:
             self._clock.origin += _START_UP_SECONDS
             self._exchanges.origin = self._clock.origin
-            self._exchanges.base_clock.set_origin(self._clock.origin, edge)
+            self._exchanges.base_clock.set_origin(self._clock.origin)
             # Searching all of Numba's objects for garbage would take many slots.
             self._has_frozen = not gc.get_freeze_count()
             gc.freeze()
