@@ -254,13 +254,14 @@ def test_an_unplugged_radio_is_at_fault_and_the_run_goes_on(bench, tmp_path, nam
 
 
 @pytest.mark.slow
-def test_no_command_of_another_lab_disturbs_a_run(bench, tmp_path):
+@stepwise_and_pipelined
+def test_no_command_of_another_lab_disturbs_a_run(bench, tmp_path, pipelined):
     other = yaml.safe_load(bench.path.read_text().replace("127.0.0.1", "localhost"))
     other["radio"] = {"uplink": "2410 MHz", "downlink": "2470 MHz"}
     for agent in other["agents"].values():
         agent["port"] = free_port()
     (path := tmp_path / "other.yaml").write_text(yaml.safe_dump(other))
-    with in_mid_run(bench, tmp_path / "air") as controller:
+    with in_mid_run(bench, tmp_path / "air", pipelined=pipelined) as controller:
         with running(path):
             assert said(diagnosis(path), "error").count("is in use") == 2
             with pytest.raises(RunError, match="is in use"):
@@ -278,9 +279,10 @@ def test_no_command_of_another_lab_disturbs_a_run(bench, tmp_path):
 
 
 @pytest.mark.slow
-def test_losses_to_a_retuned_or_muted_radio_are_faults(bench, tmp_path):
+@stepwise_and_pipelined
+def test_losses_to_a_retuned_or_muted_radio_are_faults(bench, tmp_path, pipelined):
     base, nodes = bench.radios["base"], bench.radios["nodes"]
-    with in_mid_run(bench, tmp_path / "air") as controller:
+    with in_mid_run(bench, tmp_path / "air", pipelined=pipelined) as controller:
         for radio, side in ((nodes, "tx"), (base, "rx")):
             tuned = radio.chip.frequency[side]
             with bare_pluto(radio.uri) as sdr:
