@@ -33,6 +33,7 @@ class Claim:
     def __init__(self, settings: SdrSettings, silence: Callable[[bool], None]) -> None:
         self._silence = silence
         self._listeners: list[socket.socket] = []
+        self._threads: list[threading.Thread] = []
         for address in _addresses(settings):
             self._listeners.append(listener := _socket())
             try:
@@ -47,12 +48,17 @@ class Claim:
                 ) from None
         for listener in self._listeners:
             listener.listen()
-            threading.Thread(target=self._serve, args=[listener], daemon=True).start()
+            self._threads.append(threading.Thread(target=self._serve, args=[listener], daemon=True))
+            self._threads[-1].start()
 
     def release(self) -> None:
+        """A name stays taken until the thread that waits on it has woken."""
         for listener in self._listeners:
             with suppress(OSError):
                 listener.shutdown(socket.SHUT_RDWR)  # wakes its thread
+        for thread in self._threads:
+            thread.join(ANSWER_SECONDS)
+        for listener in self._listeners:
             listener.close()
 
     def _serve(self, listener: socket.socket) -> None:

@@ -140,9 +140,9 @@ class SdrRadio:
             finally:
                 self._leaving.set()
                 self._disconnect()
-                if self._claim is not None:
-                    self._claim.release()
-                atexit.unregister(self.close)
+        if self._claim is not None:
+            self._claim.release()  # without the lock, which its threads may be waiting for
+        atexit.unregister(self.close)
 
     def _open(self, side: Side, waveform: Waveform, *, loudly: bool) -> SdrFrontEnd:
         with self._lock:

@@ -83,7 +83,6 @@ class SoapyDevice:
         self._channel, self._is_usrp = settings.channel, settings.usrp_type is not None
         self._stream_arguments = {"underflow_policy": "next_burst"}  # as in the UHD driver
         self._streams: dict[Direction, Any] = {}
-        self._longest_write = 0
         self._refusals: deque[Event] = deque()  # some modules report from the write itself
         found = self._find(settings)
         try:
@@ -153,11 +152,9 @@ class SoapyDevice:
 
     def open_stream(self, direction: Direction) -> None:
         options = self._stream_arguments if direction == "transmit" else {}
-        stream = self._streams[direction] = self._device.setupStream(
+        self._streams[direction] = self._device.setupStream(
             self._sides[direction], self._soapy.SOAPY_SDR_CF32, [self._channel], options
         )
-        if direction == "transmit":
-            self._longest_write = self._device.getStreamMTU(stream)
 
     def start_streams(self) -> None:
         for stream in self._streams.values():
@@ -188,11 +185,10 @@ class SoapyDevice:
         raise self._error(count)
 
     def write(self, burst: Samples, tick: int | None, timeout: float) -> bool:
-        """In pieces, so that only the last ends the burst, however a module treats a long write."""
+        """All at once if the module takes it: between two calls, the radio could run dry."""
         soapy, stream, written = self._soapy, self._streams["transmit"], 0
         while written < len(burst):
-            piece = burst[written:][: self._longest_write or None]
-            flags = soapy.SOAPY_SDR_END_BURST if written + len(piece) == len(burst) else 0
+            piece, flags = burst[written:], soapy.SOAPY_SDR_END_BURST
             if tick is not None and not written:
                 flags |= soapy.SOAPY_SDR_HAS_TIME
             count = self._device.writeStream(
