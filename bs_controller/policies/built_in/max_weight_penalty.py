@@ -11,8 +11,8 @@ from bs_controller.estimation import distributions
 from bs_controller.estimation.distributions import Distributions, distributions_of, take_in
 from bs_controller.estimation.history import History
 from bs_controller.estimation.timestamps import Atoms
-from bs_controller.policies import lookahead
-from bs_controller.policies.lookahead import Lookahead, lookahead_of, value_at
+from bs_controller.policies.lookahead import values
+from bs_controller.policies.lookahead.values import Lookahead, lookahead_of, value_at
 from bs_controller.policies.policy import Policy
 from bs_controller.policies.view import View
 from bs_controller.station import Station
@@ -36,7 +36,7 @@ def penalty_state(assumed: Network, station: Station) -> PenaltyState:
 
 
 def refusal(assumed: Network) -> str | None:
-    beliefs, tables = distributions.bytes_needed(assumed), lookahead.bytes_needed(assumed)
+    beliefs, tables = distributions.bytes_needed(assumed), values.bytes_needed(assumed)
     if beliefs + tables <= _MOST_BYTES:
         return None
     remedy = (
@@ -52,16 +52,25 @@ def refusal(assumed: Network) -> str | None:
 
 @inner
 def max_weight_penalty(view: View, state: PenaltyState, weights: Floats) -> None:
-    """α·p·E[W(t − τD(t+θ)) − W(t − τS(t))], less the cost of a grant. `lookahead` defines W."""
+    """α·p·E[W(t − τD(t+θ)) − W(t − τS(t))], less the cost of a grant. `values` defines W."""
     take_in(state.distributions, state.history, view.last_granted, view.slot)
     for i in range(len(weights)):
         held, delivered = distributions_of(state.distributions, i, view.slot)
-        gain = _mean_value(state, i, delivered, view.slot) - _mean_value(state, i, held, view.slot)
+        gain = judged = _gain(state, i, held, delivered, view.slot)
         if view.transmission_cost:
-            weights[i] = gain - view.transmission_cost
+            if state.lookahead.is_periodic[i]:
+                generated = state.distributions.atoms[held.start].timestamp
+                judged = _gain(state, i, held, delivered, generated)
+            is_due = judged >= state.lookahead.least_gain[i]
+            weights[i] = gain - view.transmission_cost if is_due else 0.0
         else:  # a free channel is never left idle, and the ages decide where the penalties do not
             lag = max(view.destination_age[i] - view.source_age[i], 0.0)
             weights[i] = max(gain, _TIE * (1 + view.scale[i] * lag))
+
+
+@inner
+def _gain(state: PenaltyState, source: int, held: Atoms, delivered: Atoms, slot: int) -> float:
+    return _mean_value(state, source, delivered, slot) - _mean_value(state, source, held, slot)
 
 
 @inner
