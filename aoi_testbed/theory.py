@@ -12,13 +12,15 @@ from aoi_core.model.scenario import Scenario
 from bs_controller.bounds import closed_forms
 
 _TOO_LARGE = "the informed bound, which would take minutes on a network this large"
+_NO_OPTIMUM = "the informed optimum, as this network has too many joint ages to solve in seconds"
+_ONLY_AGE = "the paper's bound and closed forms, which are of the age itself and not of a penalty"
 
 
 class LowerBounds(NamedTuple):
-    """On the weighted-sum AoI, in slots. None where a bound does not hold or was not computed."""
+    """None where a bound does not hold or was not computed."""
 
-    lower: float | None = None  # the paper's
-    informed: float | None = None
+    lower: float | None = None  # the paper's, on the weighted-sum AoI in slots
+    informed: float | None = None  # on the mean penalty, which by default is the same
 
 
 def why_no_bound(scenario: Scenario) -> str | None:
@@ -29,13 +31,28 @@ def why_no_bound(scenario: Scenario) -> str | None:
 
 
 def point_bounds(scenario: Scenario, informed: bool) -> LowerBounds:
-    """The paper's lower bound and, if asked for, the informed one."""
+    """The bounds to set beside a run's results: the paper's and, if asked for, the informed one.
+
+    The informed bound includes a transmission cost, which no result does, so then it is left out.
+    """
+    network = scenario.network
     if why_no_bound(scenario):
         return LowerBounds()
+    informed = informed and not network.transmission_cost and not _why_infinite(network)
     return LowerBounds(
-        lower=closed_forms.lower_bound(scenario.network),
-        informed=_informed(scenario.network) if informed else None,
+        lower=None if network.has_penalty else closed_forms.lower_bound(network),
+        informed=_informed(network) if informed else None,
     )
+
+
+def _why_infinite(network: Network) -> str | None:
+    for number, source in enumerate(network.sources, 1):
+        if closed_forms.has_no_finite_mean(source):
+            return (
+                f"the bounds are infinite, as source {number}'s penalty has no finite mean under "
+                "any policy"
+            )
+    return None
 
 
 @lru_cache(maxsize=256)
@@ -45,14 +62,24 @@ def _informed(network: Network) -> float | None:
     return informed_bound(network)
 
 
+@lru_cache(maxsize=256)
+def _optimum(network: Network) -> float | None:
+    from bs_controller.bounds.optimum import informed_optimum
+
+    # Both come at the optimum from below, so the larger is the nearer.
+    optimum = informed_optimum(network)
+    return None if optimum is None else max(optimum, _informed(network) or 0.0)
+
+
 def bounds(experiment: Experiment, *, informed_bound: bool = True) -> list[dict[str, Any]]:
     """What theory says of each point of an experiment, without simulating.
 
-    The values hold in the long run, for independent losses, a fixed delay and a generation law.
+    The values hold in the long run, for independent losses, a fixed delay, a generation law and
+    sources that hold their freshest packet.
 
     Args:
         experiment: What `load` returned.
-        informed_bound: Compute the tighter bound too, which takes seconds a point.
+        informed_bound: Compute the informed bound and optimum too, which take seconds a point.
 
     Returns:
         A dictionary for each point, as in the ``results`` of ``aoi-testbed bounds --json``.
@@ -61,6 +88,10 @@ def bounds(experiment: Experiment, *, informed_bound: bool = True) -> list[dict[
         - ``point``: the swept keys and their values.
         - ``lower_bound``: the paper's bound, which no policy gets below.
         - ``informed_bound``: the tighter bound, if it was asked for.
+        - ``informed_optimum``: likewise, the optimum of a station that is told every timestamp,
+          within 0.1%. Only a small network has one.
+        - ``objective``: what those two are of. It is ``"ewsaoi"``; ``"penalty"``, if a source has
+          one; or ``"penalty_and_cost"``, which adds the transmission cost of a slot, over N.
         - ``randomized``: the AoI of the best randomized policy.
         - ``optimality_ratio``: ρ, with ``randomized`` ≤ ρ · ``lower_bound``.
         - ``probabilities``: that policy's probability μ of granting each of the N sources.
@@ -77,18 +108,33 @@ def bounds(experiment: Experiment, *, informed_bound: bool = True) -> list[dict[
 
 
 def _entry(point: Point, informed: bool) -> dict[str, Any]:
-    network, note = point.scenario.network, why_no_bound(point.scenario)
-    found = point_bounds(point.scenario, informed)
+    network = point.scenario.network
+    reason = why_no_bound(point.scenario) or _why_infinite(network)
+    is_papers, informed = not (reason or network.has_penalty), informed and not reason
+    bound, optimum = (_informed(network), _optimum(network)) if informed else (None, None)
+    notes = [
+        reason or (network.has_penalty and _ONLY_AGE),
+        informed and bound is None and _TOO_LARGE,
+        informed and optimum is None and _NO_OPTIMUM,
+    ]
     return {
         "point": point.values,
-        "lower_bound": found.lower,
-        "informed_bound": found.informed,
-        "randomized": None if note else closed_forms.randomized_ewsaoi(network),
-        "optimality_ratio": None if note else closed_forms.optimality_ratio(network),
+        "lower_bound": closed_forms.lower_bound(network) if is_papers else None,
+        "informed_bound": bound,
+        "informed_optimum": optimum,
+        "objective": _objective(network),
+        "randomized": closed_forms.randomized_ewsaoi(network) if is_papers else None,
+        "optimality_ratio": closed_forms.optimality_ratio(network) if is_papers else None,
         "probabilities": closed_forms.optimal_probabilities(network).tolist(),
-        "throughputs": None if note else closed_forms.bound_throughputs(network).tolist(),
-        "note": note or (_TOO_LARGE if informed and found.informed is None else None),
+        "throughputs": closed_forms.bound_throughputs(network).tolist() if is_papers else None,
+        "note": "; ".join(note for note in notes if note) or None,
     }
+
+
+def _objective(network: Network) -> str:
+    if network.transmission_cost:
+        return "penalty_and_cost"
+    return "penalty" if network.has_penalty else "ewsaoi"
 
 
 def randomized_aoi(experiment: Experiment, probabilities: Sequence[float]) -> list[float | None]:
@@ -100,7 +146,7 @@ def randomized_aoi(experiment: Experiment, probabilities: Sequence[float]) -> li
             Each is above 0 and at most 1, and their sum is at most the number of channels, K.
 
     Returns:
-        The AoI in slots at each point of the experiment; None where `bounds` has none.
+        The AoI in slots at each point of the experiment; None where the closed form does not hold.
 
     Raises:
         InputError: The probabilities do not fit some point's N and K.

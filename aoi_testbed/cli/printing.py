@@ -116,8 +116,8 @@ def print_shortfall(results: Dataset, interrupted: bool) -> None:
 def print_bounds(entries: list[dict[str, Any]]) -> None:
     """`entries` are those that `aoi_testbed.bounds` returns."""
     keys = list(entries[0]["point"])
-    names = ("lower_bound", "informed_bound", "randomized", "optimality_ratio")
-    rows = ([*map(show, e["point"].values()), *(number(e[n]) for n in names)] for e in entries)
+    names = ("lower_bound", "informed_bound", "informed_optimum", "randomized", "optimality_ratio")
+    rows = ([*map(show, e["point"].values()), *(_bound(e[n]) for n in names)] for e in entries)
     print_table(table_of([*keys, *(name.replace("_", " ") for name in names)], rows, len(keys)))
     shares = entries[0]["probabilities"]
     if len(entries) == 1 and len(shares) <= MOST_ROWS:
@@ -125,5 +125,18 @@ def print_bounds(entries: list[dict[str, Any]]) -> None:
         rows = ([str(i), number(share, 4), number(q, 4)] for i, (share, q) in enumerate(pairs, 1))
         print()
         print_table(table_of(["source", "randomized probability", "throughput at the bound"], rows))
-    for note in dict.fromkeys(entry["note"] for entry in entries if entry["note"]):
+    objectives = {entry["objective"] for entry in entries if entry["informed_bound"] is not None}
+    if "penalty" in objectives:
+        print("With a penalty, the informed bound and optimum are of the mean penalty.")
+    if "penalty_and_cost" in objectives:
+        print(
+            "With a transmission cost, the informed bound and optimum are of the mean penalty (or "
+            "age) plus cost × transmissions a slot / sources."
+        )
+    notes = (note for entry in entries if entry["note"] for note in entry["note"].split("; "))
+    for note in dict.fromkeys(notes):
         print(f"Not shown: {note}.")
+
+
+def _bound(value: float | None) -> str:
+    return number(value, 4 if value and value < 1 else 2)  # a violation probability is small

@@ -3,9 +3,11 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import brentq, linprog, minimize
 
 from aoi_testbed import InputError, bounds, load, randomized_aoi
+from aoi_testbed.theory import point_bounds
 from bs_controller.bounds import closed_forms
 from bs_controller.bounds.informed import informed_bound, priced_bound
 from bs_controller.policies.built_in.whittle import whittle_index
@@ -16,6 +18,17 @@ from tests.support.experiments import (
     paper_rows,
     pmf_of,
     scenario_of,
+)
+
+penalties = st.sampled_from(
+    [
+        {"power": 0.5},
+        {"power": 3},
+        {"exponential": 1.03},
+        {"above": 12},
+        {"table": [0, 0, 0, 0, 1, 1, 1, 1, 1, 9]},
+        {"control": {"a": 0.9, "noise": 1e-3}},
+    ]
 )
 
 
@@ -51,11 +64,12 @@ def test_no_optimiser_beats_the_water_filling(section):
 
 @given(networks())
 def test_the_bounds_are_in_order(section):
-    (entry,) = bounds(load({"slots": 1, "network": section}))
+    (entry,) = bounds(load({"slots": 1, "network": section}), informed_bound=False)
     lower, ratio = entry["lower_bound"], entry["optimality_ratio"]
+    network = scenario_of(section).network
     # The informed bound is the larger of the two, so only this can show a fault in the priced one.
-    assert lower * 0.999 <= priced_bound(scenario_of(section).network) <= entry["informed_bound"]
-    assert entry["informed_bound"] <= entry["randomized"] + 1e-9 <= ratio * lower
+    assert lower * 0.999 <= priced_bound(network) <= informed_bound(network)
+    assert informed_bound(network) <= entry["randomized"] + 1e-9 <= ratio * lower
 
 
 def test_the_ratio_holds_where_the_printed_one_fails():
@@ -84,7 +98,25 @@ def test_informed_bound_on_the_papers_network(law, expected):
     assert entry["informed_bound"] == pytest.approx(expected, abs=0.005)
 
 
-def test_informed_bound_equals_the_linear_programme():
+@pytest.mark.parametrize(("power", "expected"), [(2, 550), (3, 11_300)])
+def test_informed_bound_of_a_penalty_on_the_papers_network(power, expected):
+    (entry,) = bounds(load(QUICKSTART, {"network.penalty": {"power": power}}))
+    assert entry["informed_bound"] == pytest.approx(expected, rel=0.004)
+    assert entry["objective"] == "penalty"
+    assert entry["lower_bound"] is entry["randomized"] is entry["optimality_ratio"] is None
+    assert "not of a penalty" in entry["note"]
+
+
+@pytest.mark.parametrize(
+    ("penalties", "formulas", "cost"),
+    [
+        ("linear", [lambda h: h] * 2, 0),
+        ("linear", [lambda h: h] * 2, 40),
+        ([{"power": 2}, {"exponential": 1.2}], [lambda h: h * h, lambda h: 1.2**h], 0),
+        ([{"above": 7}, "log"], [lambda h: h > 7, np.log], 0.5),
+    ],
+)
+def test_informed_bound_equals_the_linear_programme(penalties, formulas, cost):
     """The relaxed problem itself, over the occupancies of (source, z, d, action)."""
     laws, p, priority = [{"uniform": [1, 3]}, {"pmf": {1: 0.5, 3: 0.5}}], [0.6, 0.9], [3, 1]
     states = list(itertools.product(range(2), range(3), range(50)))
@@ -97,11 +129,14 @@ def test_informed_bound_equals_the_linear_programme():
         for left, chance in ((0, sent * p[i]), (d, 1 - sent * p[i])):
             balance[index[i, 0, min(left + z + 1, 49)], column] -= chance * hazard
             balance[index[i, min(z + 1, 2), left], column] -= chance * (1 - hazard)
-    costs = [priority[i] * (z + d + 2) / 2 for (i, z, d), _ in actions]
+    costs = [
+        (priority[i] * formulas[i](z + d + 2) + cost * sent) / 2 for (i, z, d), sent in actions
+    ]
     best = linprog(costs, [[sent for _, sent in actions]], [1], balance, [0] * len(states) + [1, 1])
     network = {"sources": 2, "channels": 1, "priority": priority, "uplink_reliability": p}
+    network |= {"penalty": penalties, "transmission_cost": cost}
     scenario = scenario_of(network | {"generation": laws, "delay": 2})
-    assert best.fun * 0.9995 <= informed_bound(scenario.network) <= best.fun + 1e-6
+    assert best.fun * 0.9995 <= informed_bound(scenario.network) <= best.fun * (1 + 1e-6)
 
 
 @settings(max_examples=20)
@@ -111,6 +146,33 @@ def test_truncation_only_lowers_the_informed_bound(section):
     short, usual, long = (priced_bound(network, reach) for reach in (0.1, 1, 3))
     assert short <= usual * 1.0001
     assert usual == pytest.approx(long, rel=1e-3)
+
+
+@settings(max_examples=20)
+@given(networks(), penalties, st.sampled_from([0, 0, 5]))
+def test_truncation_costs_little_with_a_penalty(section, penalty, cost):
+    network = scenario_of(section | {"penalty": penalty, "transmission_cost": cost}).network
+    usual, long = (priced_bound(network, reach) for reach in (1, 2))
+    assert usual == pytest.approx(long, rel=2e-3, abs=1e-6)
+
+
+def test_no_bound_on_a_penalty_that_has_no_finite_mean():
+    for given_keys in ({"uplink_reliability": [1, 0.5]}, {"generation": {"bernoulli": 0.5}}):
+        network = {"sources": 2, "channels": 2, "generation": {"periodic": 1}} | given_keys
+        network["penalty"] = ["linear", {"exponential": 2}]
+        (entry,) = bounds(load({"slots": 1, "network": network}))
+        assert entry["informed_bound"] is entry["informed_optimum"] is None
+        assert "source 2's penalty has no finite mean" in entry["note"]
+
+
+@pytest.mark.parametrize(
+    ("network", "lower", "informed"),
+    [({"penalty": {"power": 2}}, None, 550.2), ({"transmission_cost": 100}, 31.5, None)],
+)
+def test_a_run_is_shown_only_bounds_on_what_it_measures(network, lower, informed):
+    experiment = load(QUICKSTART, {f"network.{key}": value for key, value in network.items()})
+    found = point_bounds(experiment.points[0].scenario, informed=True)
+    assert [value and round(value, 1) for value in found] == [lower, informed]
 
 
 @given(networks())
@@ -134,6 +196,7 @@ def test_with_a_channel_each_the_informed_bound_is_met(section):
 def test_no_bound_where_its_model_fails(key, value):
     (entry,) = bounds(load(QUICKSTART, {key: value}))
     assert entry["lower_bound"] is entry["informed_bound"] is entry["randomized"] is None
+    assert entry["informed_optimum"] is None
     assert "assume" in entry["note"]
 
 

@@ -45,7 +45,8 @@ def test_the_benchmarks_yardstick_does_the_same_work(feedback):
 @given(networks())
 def test_randomized_equals_its_closed_form(network):
     experiment = load({"slots": 50_000, "runs": 8, "policies": "randomized", "network": network})
-    result, (theory,) = by_policy(experiment)["randomized"], bounds(experiment)
+    result = by_policy(experiment)["randomized"]
+    (theory,) = bounds(experiment, informed_bound=False)
     assert abs(result["ewsaoi"] - theory["randomized"]) <= 2.5 * result["ci95"] + 0.02
     shares = [source["grants"] / 50_000 for source in result["sources"]]
     assert shares == pytest.approx(theory["probabilities"], abs=0.004)

@@ -12,11 +12,11 @@ def command(
     experiment: flags.ExperimentFile,
     settings: flags.Settings = None,
     informed_bound: Annotated[
-        bool, typer.Option(help="Compute the tighter bound too, which takes seconds a point.")
+        bool, typer.Option(help="Compute the informed bound and optimum too: seconds a point.")
     ] = True,
     as_json: flags.Json = False,
 ) -> None:
-    """Print the lower bounds and the best randomized policy, without simulating."""
+    """Print the lower bounds, the optimum and the best randomized policy, without simulating."""
     collect_garbage_rarely()  # before the imports, which load Numba
 
     from aoi_testbed.cli.printing import print_bounds
