@@ -15,6 +15,8 @@ from aoi_core.model.network import Network, Source
 
 def why_no_bound(network: Network) -> str | None:
     """What `network` has that the closed forms do not allow for, if anything."""
+    if network.has_queues:
+        return "the bounds assume that each source holds its freshest packet, and one here does not"
     for source in set(network.sources):
         if not (isinstance(source.uplink, Memoryless) and isinstance(source.downlink, Memoryless)):
             return "the bounds assume independent losses, and a channel here has memory"

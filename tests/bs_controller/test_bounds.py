@@ -187,6 +187,8 @@ def test_with_a_channel_each_the_informed_bound_is_met(section):
     [
         ("network.delay", {"uniform": [2, 8]}),
         ("network.uplink_reliability", {"outcomes": "01"}),
+        ("network.queue", "fifo"),
+        ("network.queue", ["freshest"] * 7 + ["none"]),
         (
             "network.downlink_reliability.gilbert_elliott",
             {"good": 1, "bad": 0, "to_bad": 0.1, "to_good": 0.1},

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_core.backend import Heard
-from bs_controller.estimation.distributions import Distributions, distributions_of, take_in
+from bs_controller.estimation.distributions.mixture import Distributions, distributions_of, take_in
 from bs_controller.estimation.history import ACKNOWLEDGED, History
 from bs_controller.estimation.tracker import Tracker
 from tests.bs_controller.test_estimator import Enumeration, observations

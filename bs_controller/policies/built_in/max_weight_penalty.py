@@ -7,10 +7,10 @@ from typing import NamedTuple
 from aoi_core.arrays import Floats
 from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.network import Network
-from bs_controller.estimation import distributions
-from bs_controller.estimation.distributions import Distributions, distributions_of, take_in
+from bs_controller.estimation.distributions import mixture
+from bs_controller.estimation.distributions.atom_lists import Atoms
+from bs_controller.estimation.distributions.mixture import Distributions, distributions_of, take_in
 from bs_controller.estimation.history import History
-from bs_controller.estimation.timestamps import Atoms
 from bs_controller.policies.lookahead import values
 from bs_controller.policies.lookahead.values import Lookahead, lookahead_of, value_at
 from bs_controller.policies.policy import Policy
@@ -36,7 +36,12 @@ def penalty_state(assumed: Network, station: Station) -> PenaltyState:
 
 
 def refusal(assumed: Network) -> str | None:
-    beliefs, tables = distributions.bytes_needed(assumed), values.bytes_needed(assumed)
+    if assumed.has_queues:
+        return (
+            "works from the age distribution of a source that holds its freshest packet, and a "
+            "source here has another queue. Give `queue: freshest`, or use mw-e."
+        )
+    beliefs, tables = mixture.bytes_needed(assumed), values.bytes_needed(assumed)
     if beliefs + tables <= _MOST_BYTES:
         return None
     remedy = (

@@ -12,7 +12,7 @@ from aoi_core.arrays import Floats
 from aoi_core.model.laws import Delay, Law
 from aoi_core.model.network import Network
 from aoi_core.model.penalties import Penalty
-from bs_controller.policies.lookahead.curves import KNOTS, WIDTHS, Offset, slopes_of
+from bs_controller.policies.lookahead.knots import KNOTS, WIDTHS, Offset, slopes_of
 
 LEAST_CHANCE = 1e-13  # of a delivery in a slot, s = p·μ
 _CHANCES = np.append(np.geomspace(LEAST_CHANCE, 0.01, 150), np.linspace(0.015, 1, 198))

@@ -20,7 +20,7 @@ import numpy as np
 from aoi_core.arrays import Floats
 from aoi_core.model.laws import Law, is_fixed
 from aoi_core.model.network import Source
-from bs_controller.policies.lookahead.curves import KNOTS, WIDTHS, Offset, discounted, slopes_of
+from bs_controller.policies.lookahead.knots import KNOTS, WIDTHS, Offset, discounted, slopes_of
 
 
 def least_gains(sources: Sequence[Source], values: Floats, cost: float) -> Floats:

@@ -25,7 +25,7 @@ from aoi_core.arrays import Floats, Ints
 from aoi_core.compiling.kernels import at, inner, rare
 from aoi_core.model.laws import is_fixed
 from aoi_core.model.network import Network
-from bs_controller.policies.lookahead.curves import EVERY_AGE, KNOTS, Offset, discounted, slopes_of
+from bs_controller.policies.lookahead.knots import EVERY_AGE, KNOTS, Offset, discounted, slopes_of
 from bs_controller.policies.lookahead.shares import LEAST_CHANCE, randomized_shares
 from bs_controller.policies.lookahead.thresholds import least_gains
 

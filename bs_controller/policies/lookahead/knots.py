@@ -63,10 +63,16 @@ def slopes_of(penalty: Penalty, offset: Offset) -> Floats:
 def discounted(slopes: Floats, discount: Floats) -> Floats:
     """Σₖ discountᵏ·(F(x + k) − F(k)) at each knot x. There is a row for each F."""
     values = np.zeros((len(discount), len(KNOTS)))
-    later = slopes[:, -1] / (1 - discount)  # the sum's rise in the slot after the next knot
+    fading = 1 - discount
+    later = slopes[:, -1] / fading  # the sum's rise in the slot after the next knot
     for knot in range(len(WIDTHS) - 1, -1, -1):
-        kept = discount ** WIDTHS[knot]
-        rise = slopes[:, knot] * (1 - kept) / (1 - discount) + kept * later
-        values[:, knot + 1] = rise + (WIDTHS[knot] - 1) * (rise + later) / 2
+        width, slope = WIDTHS[knot], slopes[:, knot]
+        kept = discount**width
+        series = (1 - kept) / fading
+        rise = slope * series + kept * later
+        # The rises in all its slots. Where little fades, the closed form cancels to nothing.
+        exact = slope * (width - discount * series) / fading + discount * series * later
+        straight = rise + (width - 1) * (rise + later) / 2
+        values[:, knot + 1] = np.where(width * fading > 1e-3, exact, straight)
         later = rise
     return np.cumsum(values, axis=1, out=values)

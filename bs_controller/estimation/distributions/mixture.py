@@ -20,10 +20,16 @@ from aoi_core.arrays import Floats, Ints, record
 from aoi_core.backend import Heard
 from aoi_core.compiling.kernels import at, inner, rare
 from aoi_core.model.network import Network, Source
-from bs_controller.estimation import timestamps
 from bs_controller.estimation.beliefs import Record
+from bs_controller.estimation.distributions import atom_lists
+from bs_controller.estimation.distributions.atom_lists import (
+    Atoms,
+    copied,
+    most_timestamps,
+    put,
+    stepped,
+)
 from bs_controller.estimation.history import ACKNOWLEDGED, History
-from bs_controller.estimation.timestamps import Atoms, copied, most_timestamps, put, stepped
 from bs_controller.estimation.tracker import NONE, Tracker, delivery_chance
 
 _UNLIKELY = 1e-9  # that all the receptions which are kept were lost
@@ -58,9 +64,9 @@ _SOURCE = record(
 class Distributions(NamedTuple):
     sources: np.ndarray  # (N,) of _SOURCE
     receptions: np.ndarray  # a ring of _RECEPTION for each source
-    atoms: np.ndarray  # of timestamps.ATOM; it starts with room for `distributions_of`
+    atoms: np.ndarray  # of atom_lists.ATOM; it starts with room for `distributions_of`
     mixture_start: int
-    laws: np.ndarray  # (N,) of timestamps.LAW
+    laws: np.ndarray  # (N,) of atom_lists.LAW
     hazards: Floats
     likelihood: Floats  # scratch
     paths: np.ndarray  # the tracker's, only read
@@ -87,12 +93,12 @@ class Distributions(NamedTuple):
         receptions["next"] = first[owner] + (place + 1) % kept[owner]
 
         # Each ring starts with a reception in slot 0 that delivers nothing: slot 1's packet.
-        atoms = np.zeros(layout.atoms, timestamps.ATOM)
+        atoms = np.zeros(layout.atoms, atom_lists.ATOM)
         receptions["count"][first] = 1
         for field in ("timestamp", "chance", "smoothed"):
             atoms[field][receptions["start"][first]] = 1
 
-        laws, hazards = timestamps.law_table([source.generation for source in network.sources])
+        laws, hazards = atom_lists.law_table([source.generation for source in network.sources])
         return cls(
             sources=sources,
             receptions=receptions,
@@ -135,7 +141,7 @@ def _receptions_to_keep(source: Source) -> int:
 def bytes_needed(network: Network) -> int:
     layout = _Layout.of(network)
     receptions = int(layout.receptions.sum())
-    return layout.atoms * timestamps.ATOM.itemsize + receptions * _RECEPTION.itemsize
+    return layout.atoms * atom_lists.ATOM.itemsize + receptions * _RECEPTION.itemsize
 
 
 @inner
@@ -233,11 +239,11 @@ def _revise(
         earlier = receptions[at(index)]
         before, after = _atoms_of(earlier), _atoms_of(later)
         if later.repeated:
-            timestamps.smooth_same(atoms, before, after)
+            atom_lists.smooth_same(atoms, before, after)
         elif later.odd or before.count == 1:
             copied(atoms, before, before.start)
         else:
-            timestamps.smooth_previous(
+            atom_lists.smooth_previous(
                 atoms, hazards, law, before, earlier.slot, after, later.slot, likelihood
             )
     newest = receptions[at(own.newest)]
@@ -257,7 +263,7 @@ def _filter(
     """If the law rules `later` out, the observation wins: a packet is overdue, or just came."""
     held = copied(atoms, _atoms_of(earlier), scratch)
     held = stepped(atoms, hazards, law, held, max(earlier.slot, 1), later.slot)
-    later.count = timestamps.selected(atoms, held, earlier.slot, later.repeated, later.start).count
+    later.count = atom_lists.selected(atoms, held, earlier.slot, later.repeated, later.start).count
     later.odd = later.count == 0
     if later.odd and later.repeated:
         later.count = copied(atoms, _atoms_of(earlier), later.start).count
