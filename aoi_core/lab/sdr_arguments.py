@@ -22,14 +22,14 @@ _ADDRESS_KEYS = ("addr", "second_addr", "mgmt_addr")
 _SEVERAL_USRPS = re.compile(r"(type|serial|name|resource|(second_|mgmt_)?addr)\d+")
 _REFERENCE_KEYS = ("clock_source", "time_source")
 # What tells one radio of a SoapySDR module from another.
-NAMING_KEYS = ("serial", "addr", "resource", "remote", "device_id", "dev", "hostname", "uri")
-# Their finders ask the network whatever they are given.
+NAMING_KEYS = ("serial", "addr", "resource", "device_id", "dev", "hostname", "uri")
+# Without this key, these search the network or try a default address.
+_NEEDED_KEYS = {"iris": "remote", "redpitaya": "addr"}
+# Their finders may ask the network whatever they are given.
 _SEARCHING_MODULES = {
     "plutosdr": "Use `driver: pluto` in place of `driver: soapy`.",
-    "iris": "Use another radio.",
     "netsdr": "It only receives, so use another radio.",
     "rfspace": "It only receives, so use another radio.",
-    "osmosdr": "Name the radio's own SoapySDR module.",
 }
 
 
@@ -77,11 +77,18 @@ def check_for_soapy(arguments: Arguments) -> None:
             "one, as in driver=lime,serial=1D3AC7FE409032."
         )
     if remedy := _SEARCHING_MODULES.get(module):
-        raise ArgumentsError(f"name the module {module}, which searches the network. {remedy}")
+        raise ArgumentsError(f"name the module {module}, which may search the network. {remedy}")
     if module == "uhd":
         _check_usrp(arguments)
     elif module == "remote":
         _check_remote(arguments)
+    elif needed := _NEEDED_KEYS.get(module):
+        if needed not in arguments:
+            raise ArgumentsError(
+                f"have no {needed}, so the module {module} would search the network or guess. "
+                f"Add the radio's address as {needed}=…."
+            )
+        _check_addresses(arguments, strictly=False)
     elif not any(key in arguments for key in NAMING_KEYS):
         raise ArgumentsError(
             "name no particular radio, so SoapySDR would search and take the first that it "

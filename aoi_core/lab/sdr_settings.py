@@ -66,7 +66,7 @@ class SdrSettings(DeviceSettings):
     def names(self) -> list[str]:
         """Each tells this radio from all others that its host can reach, through either library."""
         family, arguments = "usrp" if self.usrp_type else self.soapy_module, self.arguments
-        own = [key for key in NAMING_KEYS if key in arguments and key != "remote"]
+        own = [key for key in NAMING_KEYS if key in arguments]
         if self.soapy_module == "remote":  # one server may have several radios
             return [f"{family} {format_arguments(dict(sorted(arguments.items())))}"]
         return [f"{family} {key}={arguments[key].lower()}" for key in own or ["remote"]]

@@ -37,6 +37,7 @@ def lab(base, nodes, **shared):
         ("uhd", "type=x300,resource=RIO0"),
         ("uhd", "type=soapy,driver=lime,serial=1"),
         ("soapy", "driver=bladerf,serial=f12ce1"),
+        ("soapy", "driver=iris,remote=10.0.0.2"),
         ("soapy", "driver=uhd,type=b200,serial=31A7F2"),
         ("soapy", "driver=remote,remote=10.0.0.2,remote:driver=lime,serial=1"),
     ],
@@ -79,7 +80,10 @@ def test_arguments_that_name_one_radio_survive_their_document(driver, args):
         ("soapy", "driver=remote,serial=1", "SoapyRemote would search"),
         ("soapy", "driver=remote,remote=10.0.0.2", "server to search"),
         ("soapy", "driver=remote,remote=10.0.0.2,remote:driver=uhd,serial=1", "no type"),
-        ("soapy", "driver=plutosdr,uri=ip:192.168.2.1", "searches the network.*`driver: pluto`"),
+        ("soapy", "driver=plutosdr,uri=ip:192.168.2.1", "search the network.*`driver: pluto`"),
+        ("soapy", "driver=iris,serial=1", "no remote"),
+        ("soapy", "driver=redpitaya,serial=1", "no addr"),
+        ("soapy", "driver=lime,remote=10.0.0.2", "no particular radio"),
     ],
 )
 def test_arguments_that_would_search_are_refused_with_the_remedy(driver, args, message):

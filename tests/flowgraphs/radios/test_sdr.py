@@ -1,6 +1,8 @@
 """The UHD and SoapySDR drivers, through the real libraries, against what stand-ins really did."""
 
+import os
 import subprocess
+import sys
 import time
 from dataclasses import replace
 from threading import Timer
@@ -356,6 +358,19 @@ def test_the_broadcast_address_of_any_subnet_is_refused_before_uhd_sees_it(air, 
         subprocess.run(address, check=True)
         with own(settings) as owned:
             assert "is a broadcast address on this host" in owned.describe()["error"]
+
+
+@pytest.mark.slow
+def test_the_radio_option_uses_exactly_the_radios_named(air, pytestconfig):
+    one, other, unnamed = (air.add(serial) for serial in ("one", "other", "unnamed"))
+    command = [sys.executable, "-m", "pytest", "-q", "tests/flowgraphs/radios/test_any_radio.py"]
+    command += ["-k", "arrive_whole", "-p", "no:cacheprovider"]
+    command += ["--radio", f"uhd:{one.uhd_args}", "--radio", f"soapy:{other.soapy_args}"]
+    tuning = {"AOI_UPLINK": "2.41GHz", "AOI_DOWNLINK": "2.47GHz", "AOI_TX_GAIN": "60"}
+    options = {"cwd": pytestconfig.rootpath, "capture_output": True, "text": True}
+    assert "1 passed" in subprocess.run(command, env=os.environ | tuning, **options).stdout
+    assert {round(burst.frequency, -3) for burst in one.bursts()} == {2.41e9, 2.47e9}
+    assert (other.state().rx_frequency, unnamed.bursts()) == (pytest.approx(2.47e9), [])
 
 
 def test_the_libraries_versions_are_known():
