@@ -38,6 +38,14 @@ _SCORE = record(
         ("repeats", "i8"),
     ]
 )
+_QUEUE = record(
+    [
+        ("counts", "?"),  # it is no `freshest` source, which has neither drops nor a length
+        ("dropped_before", "i8"),  # in the warm-up
+        ("dropped", "i8"),
+        ("queued", "i8"),
+    ]
+)
 ROW = record(
     [
         ("source_timestamp", "i8"),
@@ -66,6 +74,7 @@ class Recorder(NamedTuple):
     first_slot: int  # the first that is counted
     trace: np.ndarray  # (slots, N) of ROW, a ring; empty if no trace is wanted
     penalty_score: PenaltyScore
+    queues: np.ndarray  # (N,) of _QUEUE; empty if every source keeps its freshest packet
 
     @classmethod
     def of(
@@ -75,6 +84,8 @@ class Recorder(NamedTuple):
         count = len(network.sources)
         scores = np.zeros(count, _SCORE)
         scores["priority"], scores["since"] = [s.priority for s in network.sources], counted.start
+        queues = np.zeros(count * network.has_queues, _QUEUE)
+        queues["counts"] = [not s.queue.is_freshest for s in network.sources[: len(queues)]]
         return cls(
             scores=scores,
             refreshed=np.zeros(count, np.int64),
@@ -87,6 +98,7 @@ class Recorder(NamedTuple):
             first_slot=counted.start,
             trace=trace,
             penalty_score=PenaltyScore.of(network),
+            queues=queues,
         )
 
     def ewsaoi(self, slots: int) -> float:
@@ -147,6 +159,15 @@ class Recorder(NamedTuple):
             **{f"uplink_lost_{fate.name.lower()}": up[fate] for fate in LOSSES},
             **{f"downlink_lost_{fate.name.lower()}": down[fate] for fate in LOSSES},
             **({"aoi_penalty": penalties} if penalties else {}),
+            **(self._queue_columns() if len(self.queues) else {}),
+        }
+
+    def _queue_columns(self) -> dict[str, list[Any]]:
+        queues = self.queues
+        counts = {"drops": queues["dropped"] - queues["dropped_before"], "queued": queues["queued"]}
+        return {"wasted_grants": self.fates[:, 0, Fate.NOT_SENT].tolist()} | {
+            name: np.ma.array(values, mask=~queues["counts"]).tolist()
+            for name, values in counts.items()
         }
 
 
@@ -169,6 +190,9 @@ def record_ages(recorder: Recorder, truth: Truth, estimates: Estimates, slot: in
     if len(recorder.penalty_score.tallies):
         timestamps, place = truth.destination_timestamp, at(_PENALTIES) + batch
         add_penalties(recorder.penalty_score, timestamps, slot, recorder.batches, place)
+    if len(recorder.queues) and slot == recorder.first_slot:
+        for source in range(len(recorder.queues)):
+            recorder.queues[source].dropped_before = truth.dropped[source]
     if len(recorder.source_errors):
         _add_errors(recorder.source_errors, source_age, truth.source_timestamp, slot)
         _add_errors(recorder.destination_errors, destination_age, truth.inbound_timestamp, slot)
@@ -192,6 +216,9 @@ def record_outcomes(
             row = recorder.trace[(slot - 1) % len(recorder.trace), source]
             row.channel, row.heard = k, observation.heard[k]
             row.uplink, row.downlink = truth.uplink[k], truth.downlink[k]
+    for index in range(len(recorder.queues)):
+        queue = recorder.queues[index]
+        queue.dropped, queue.queued = truth.dropped[index], truth.queued[index]
 
 
 @inner
