@@ -91,7 +91,7 @@ class Network:
 
     def to_document(self) -> dict[str, Any]:
         written = self._all_keys().items()
-        return {key: value for key, value in written if value != _UNWRITTEN.get(key)}
+        return {key: value for key, value in written if value != UNWRITTEN.get(key)}
 
     def differences_from(self, other: Network) -> dict[str, Any]:
         """The `assumed` section that turns `other` into this network."""
@@ -140,7 +140,7 @@ KEYS = ("sources", "channels", "grant_lead", *_KEYS, "transmission_cost")
 
 # Keys that later releases added are not written at these defaults, as the ids of stored results
 # are digests of the document.
-_UNWRITTEN = {"grant_lead": 0, "penalty": "linear", "queue": "freshest", "transmission_cost": 0}
+UNWRITTEN = {"grant_lead": 0, "penalty": "linear", "queue": "freshest", "transmission_cost": 0}
 
 
 def parse_network(node: Node) -> Network:

@@ -217,6 +217,11 @@ def parse_penalty(node: Node) -> Penalty:
     if len(given) != 1:
         raise node.error(f"names {len(given)} penalties. Give one, such as {{power: 2}}.")
     kind, body = given.popitem()
+    if body.is_list and kind != "table":
+        raise body.error(
+            "is a list. Give one value or, for each source its own, a list of whole penalties, "
+            "such as [{power: 2}, {above: 20}]."
+        )
     if kind == "power":
         return Power(_more_than(body, 0, 100, "an exponent above 0 and at most 100, such as 2"))
     if kind == "exponential":

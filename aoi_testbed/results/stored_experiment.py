@@ -7,7 +7,11 @@ from typing import Any
 
 import msgspec
 
+from aoi_core.model.network import UNWRITTEN
 from aoi_testbed.results.schema import StoredPoint
+
+# For a point that lacks a key which another has. `none` would not do: it is a kind of queue.
+_DEFAULTS = {f"network.{key}": default for key, default in UNWRITTEN.items()}
 
 
 def flattened(document: dict[str, Any], sections: tuple[str, ...] = ("network",)) -> dict[str, Any]:
@@ -31,7 +35,7 @@ def resolved_yaml(name: str, points: list[StoredPoint]) -> str:
     if len(rows) > 1:
         lines += ["sweep:", "  together:"]
         for key in dict.fromkeys(key for row in rows for key in row):
-            column = [row.get(key, "none") for row in rows]
+            column = [row.get(key, _DEFAULTS.get(key, "none")) for row in rows]
             if key == "policies" and _differ_only_in_params(column):
                 for policy in distinct[0].policies:
                     params = [point.params[policy] for point in distinct]

@@ -99,6 +99,7 @@ def test_sweeping_one_kind_replaces_another():
         ("penalty", {"exponential": 0.1}, "the base b of b^h"),
         ("penalty", {"above": 2.5}, "a whole number"),
         ("penalty", {"table": [1, 3, 2]}, "(item 3) is 2, after 3"),
+        ("penalty", {"above": [10, 20]}, "a list of whole penalties"),
         ("penalty", {"table": []}, "the ages 1, 2, 3"),
         ("penalty", {"control": 1.1}, "{a: 1.1, noise: 1}"),
         ("penalty", ["log"] * 3, "has 3 values"),
