@@ -22,6 +22,12 @@ _MATRICES = {  # of points × policies, each with its value where nothing was ru
     "ci95_seconds": np.nan,
     "difference": np.nan,
     "difference_ci95": np.nan,
+    "penalty": np.nan,
+    "penalty_ci95": np.nan,
+    "penalty_difference": np.nan,
+    "penalty_difference_ci95": np.nan,
+    "transmissions": np.nan,
+    "transmissions_ci95": np.nan,
     "disturbed_runs": 0.0,
     "failed_runs": 0.0,
 }
@@ -74,7 +80,7 @@ def _struct(columns: list[pl.Series]) -> dict[str, Any]:
 def _column(column: pl.Series) -> np.ndarray:
     """Counts become doubles, since MATLAB rounds whatever is computed from an integer."""
     if column.dtype == pl.String:
-        return _cells(column.to_list())
+        return _cells(column.fill_null("").to_list())
     values = column if column.dtype == pl.Boolean else column.cast(pl.Float64)
     return values.to_numpy()
 

@@ -88,6 +88,9 @@ class Results:
             ``informed_bound``, ``runs``, ``slots``, ``complete``, ``disturbed_runs``,
             ``failed_runs``, ``ewsaoi_seconds``, ``ci95_seconds``, ``baseline`` (the first policy),
             ``difference`` (this policy less that one, paired run by run) and ``difference_ci95``.
+            Then come ``penalty`` (the mean of α·f(h), which is ``ewsaoi`` unless the network has
+            a penalty), ``penalty_ci95``, ``penalty_difference``, ``penalty_difference_ci95``,
+            ``penalty_warning``, ``transmissions`` (in a slot) and ``transmissions_ci95``.
             Unfinished runs count only where none has finished.
 
         Example:
@@ -153,8 +156,10 @@ class Results:
         policies: str | Sequence[str] = (),
         point: int | None = None,
         seconds: bool = False,
+        y: str | None = None,
+        energy: bool = False,
     ) -> Figure:
-        """The weighted-sum AoI with its 95% intervals and bounds, as in the report.
+        """The weighted-sum AoI or the mean penalty with its intervals and bounds, as in the report.
 
         It needs the ``report`` extra. It uses no pyplot, and leaves Matplotlib's settings and
         backend as they are.
@@ -165,6 +170,8 @@ class Results:
             policies: The names of those to draw; by default all.
             point: In a grid, the other keys are held as at this point; by default the first.
             seconds: Give the age in seconds, which only paced runs have.
+            y: ``"aoi"`` or ``"penalty"``; by default the penalty, if the experiment has one.
+            energy: Draw it against the transmissions in a slot, with a point for each swept value.
 
         Returns:
             A Matplotlib figure, which a notebook shows, and which ``savefig`` writes.
@@ -183,7 +190,8 @@ class Results:
         from aoi_testbed.report.plot import plot
 
         names = [policies] if isinstance(policies, str) else list(policies)
-        return plot(self._data, ReportOptions(x=x, point=point, policies=names), seconds=seconds)
+        options = ReportOptions(x=x, point=point, policies=names)
+        return plot(self._data, options, y=y, seconds=seconds, energy=energy)
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the results as one file for another program.

@@ -58,6 +58,15 @@ class StoredPoint(msgspec.Struct):
         return self.scenario.get("warmup", 0)
 
     @property
+    def has_penalty(self) -> bool:
+        """Whether any source's penalty is other than its age. Then `informed_bound` is on that."""
+        return "penalty" in self.scenario["network"]
+
+    @property
+    def channels(self) -> int:
+        return self.scenario["network"]["channels"]
+
+    @property
     def policies(self) -> list[str]:
         return [p if isinstance(p, str) else p["name"] for p in self.scenario["policies"]]
 
@@ -101,6 +110,14 @@ class Twin(msgspec.Struct):
     simulated: SimulatedRun | None = None
 
 
+class RunPenalty(msgspec.Struct):
+    """What a run's ages cost."""
+
+    mean: float | None  # (1/TN)·Σ α·f(h); None if it overflowed
+    batch_means: list[float]  # empty if it overflowed
+    costliest: list[float]  # per source: the share of it in the costliest wait for an update
+
+
 class Run(msgspec.Struct):
     """A line of runs.jsonl: what one run measured. Ages are in slots."""
 
@@ -117,6 +134,18 @@ class Run(msgspec.Struct):
     details: dict[str, Any] = {}  # from the backend and the policy
     twin: Twin | None = None  # for a run on agents, unless it carried live traffic
     policy_inputs: dict[str, str] = {}  # the digest of each other file that a user's policy read
+    penalty: RunPenalty | None = None  # None: each source's penalty is its age
+
+    @property
+    def mean_penalty(self) -> float | None:
+        """None if it overflowed."""
+        return self.penalty.mean if self.penalty else self.ewsaoi
+
+    @property
+    def transmissions(self) -> float:
+        """Packets that all the sources together sent in a slot, on average."""
+        wasted = sum(self.sources.get("wasted_grants", ()))
+        return (sum(self.sources["grants"]) - wasted) / self.slots
 
     @property
     def failure(self) -> str | None:

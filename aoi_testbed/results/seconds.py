@@ -17,8 +17,16 @@ def in_seconds(slots: float | None, duration: float | None) -> float | None:
 
 
 def source_measures(run: Run) -> dict[str, list[Any]]:
-    """The stored measures of each source, with `aoi_seconds` ahead of those that a policy adds."""
+    """The stored measures of each source, and those that follow from them. A policy's come last."""
     duration = slot_seconds(run)
     learnt = {name: values for name, values in run.sources.items() if name.startswith("learnt_")}
-    common = {name: values for name, values in run.sources.items() if name not in learnt}
-    return common | {"aoi_seconds": [in_seconds(a, duration) for a in common["aoi"]]} | learnt
+    ages = run.sources["aoi"]
+    added: dict[str, list[Any]] = {  # the last four are stored where a run has other values
+        "aoi_seconds": [in_seconds(age, duration) for age in ages],
+        "aoi_penalty": ages,
+        "wasted_grants": [0] * len(ages),
+        "drops": [None] * len(ages),
+        "queued": [None] * len(ages),
+    }
+    common = {k: values for k, values in run.sources.items() if k not in learnt and k not in added}
+    return common | {name: run.sources.get(name, values) for name, values in added.items()} | learnt

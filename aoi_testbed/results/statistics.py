@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from aoi_testbed.results import store
+from aoi_testbed.results.penalty_doubts import Doubt, PenaltyCheck
 from aoi_testbed.results.schema import (
     FORMAT,
     Failure,
@@ -34,6 +35,18 @@ class Estimate(NamedTuple):
     ci95: float | None  # the half-width of its interval
 
 
+Score = Callable[[Run], tuple[float | None, list[float]]]
+"""What to average: it gives a run's mean, or None if that overflowed, and its batch means."""
+
+
+def age_score(run: Run) -> tuple[float, list[float]]:
+    return run.ewsaoi, run.batch_means
+
+
+def penalty_score(run: Run) -> tuple[float | None, list[float]]:
+    return (run.penalty.mean, run.penalty.batch_means) if run.penalty else age_score(run)
+
+
 class Summary(NamedTuple):
     """One policy at one point."""
 
@@ -47,6 +60,19 @@ class Summary(NamedTuple):
     failed_runs: int = 0  # those, and the ones that an error ended or kept from starting
     baseline: str | None = None  # the first policy at this point
     difference: Estimate | None = None  # this policy less that one, paired
+    penalty: Estimate | None = None  # None if no run counts, or if one overflowed
+    penalty_difference: Estimate | None = None
+    doubt: Doubt | None = None  # about the penalty
+
+    @property
+    def transmissions(self) -> Estimate | None:
+        """In a slot. A single run gives no interval."""
+        return estimate([run.transmissions for run in self.runs]) if self.runs else None
+
+    @property
+    def saves_energy(self) -> bool:
+        """Whether some channel carried nothing in some slot."""
+        return any(run.transmissions < self.point.channels for run in self.runs)
 
     @property
     def slot_seconds(self) -> float | None:
@@ -85,8 +111,11 @@ class Summary(NamedTuple):
             "ewsaoi_seconds": in_seconds(self.ewsaoi, duration),
             "ci95_seconds": in_seconds(self.ci95, duration),
             "baseline": self.baseline,
-            "difference": self.difference.mean if self.difference else None,
-            "difference_ci95": self.difference.ci95 if self.difference else None,
+            **_columns("difference", self.difference),
+            **_columns("penalty", self.penalty),
+            **_columns("penalty_difference", self.penalty_difference),
+            "penalty_warning": self.doubt.sentence if self.doubt else None,
+            **_columns("transmissions", self.transmissions),
         }
 
     def sources(self) -> dict[str, list[Any]]:
@@ -101,7 +130,15 @@ class Summary(NamedTuple):
         counts = (~np.isnan(values)).sum(axis=0)
         means = (np.nansum(values, axis=0) / np.maximum(counts, 1)).astype(object)
         means[counts == 0] = None
+        # A penalty is missing because it overflowed, so the other runs' mean would be far too low.
+        penalties = list(first).index("aoi_penalty")
+        means[penalties, counts[penalties] < len(self.runs)] = None
         return dict(zip(first, means.tolist(), strict=True))
+
+
+def _columns(name: str, found: Estimate | None) -> dict[str, float | None]:
+    mean, ci95 = found or (None, None)
+    return {name: mean, f"{name}_ci95": ci95}
 
 
 @dataclass(frozen=True)
@@ -146,6 +183,10 @@ class Dataset:
     def disturbed(self) -> bool:
         return any(run.disturbed for run in self.runs.values())
 
+    @cached_property
+    def has_penalty(self) -> bool:
+        return any(point.has_penalty for point in self.points)
+
     def groups(self) -> Iterator[tuple[StoredPoint, str, list[Run]]]:
         """The stored runs of each point and policy, in the experiment's order."""
         for point in self.points:
@@ -171,14 +212,18 @@ class Dataset:
         """Each point and policy of which a run is stored or has failed."""
         failed = Counter((repr(failure.point), failure.policy) for failure in self.failures)
         baselines: dict[str, Summary] = {}
-        attempted = []
+        attempted, check = [], None
         for point, policy, runs in self.groups():
             count = failed[repr(point.values), policy] if failed else 0
             summary = _summary(point, policy, runs, count)
             baseline = baselines.setdefault(repr(swept_values(point)), summary)
-            if count or runs:
-                difference = None if baseline is summary else paired_difference(summary, baseline)
-                attempted.append(summary._replace(baseline=baseline.policy, difference=difference))
+            if not (count or runs):
+                continue
+            summary = _compared(summary, baseline)
+            if point.has_penalty and summary.runs:
+                check = check if check and check.point is point else PenaltyCheck(point)
+                summary = summary._replace(doubt=check.doubt(policy, summary.runs))
+            attempted.append(summary)
         return attempted
 
     @cached_property
@@ -207,9 +252,8 @@ def _summary(point: StoredPoint, policy: str, runs: list[Run], failed_runs: int)
     finished = [run for run in runs if run.finished]
     # A short run would bias the mean of whole ones.
     counted = finished or [run for run in runs if not run.complete]
-    mean, ci95 = estimate([run.ewsaoi for run in counted]) if counted else (math.nan, None)
-    if len(counted) == 1:
-        ci95 = half_width(counted[0].batch_means)
+    age = _average(counted, age_score)
+    mean, ci95 = age or (math.nan, None)
     return Summary(
         point,
         policy,
@@ -219,7 +263,25 @@ def _summary(point: StoredPoint, policy: str, runs: list[Run], failed_runs: int)
         complete=len(finished) == point.scenario["runs"],
         failed=[run for run in runs if run.failure] if failed_runs else (),
         failed_runs=failed_runs,
+        penalty=_average(counted, penalty_score) if point.has_penalty else age,
     )
+
+
+def _average(runs: list[Run], score: Score) -> Estimate | None:
+    scores = list(map(score, runs))
+    means = [mean for mean, _ in scores if mean is not None]
+    if not runs or len(means) < len(runs):
+        return None
+    return estimate(means) if len(runs) > 1 else Estimate(means[0], half_width(scores[0][1]))
+
+
+def _compared(summary: Summary, baseline: Summary) -> Summary:
+    age = penalty = None
+    if summary is not baseline:
+        age = penalty = paired_difference(summary, baseline)
+        if summary.point.has_penalty:
+            penalty = paired_difference(summary, baseline, penalty_score)
+    return summary._replace(baseline=baseline.policy, difference=age, penalty_difference=penalty)
 
 
 def _json_details(summary: Summary) -> dict[str, Any]:
@@ -237,18 +299,23 @@ def _json_details(summary: Summary) -> dict[str, Any]:
     }
 
 
-def paired_difference(summary: Summary, baseline: Summary) -> Estimate | None:
+def paired_difference(
+    summary: Summary, baseline: Summary, score: Score = age_score
+) -> Estimate | None:
     """`summary` less `baseline`, run by run, so that the draws that they share cancel.
 
-    A single run is paired batch by batch. None if they have no run of one length in common.
+    A single run is paired batch by batch. None if they have no run of one length in common, or
+    if one of those overflowed.
     """
     others = {(run.run, run.slots): run for run in baseline.runs}
     pairs = [(run, others[key]) for run in summary.runs if (key := (run.run, run.slots)) in others]
-    if not pairs:
+    means = [(score(run)[0], score(other)[0]) for run, other in pairs]
+    differences = [own - other for own, other in means if own is not None and other is not None]
+    if not pairs or len(differences) < len(pairs):
         return None
-    mean, ci95 = estimate([run.ewsaoi - other.ewsaoi for run, other in pairs])
+    mean, ci95 = estimate(differences)
     if len(pairs) == 1:
-        batches = zip(pairs[0][0].batch_means, pairs[0][1].batch_means, strict=True)
+        batches = zip(score(pairs[0][0])[1], score(pairs[0][1])[1], strict=True)
         ci95 = half_width([mine - theirs for mine, theirs in batches])
     return Estimate(mean, ci95)
 

@@ -32,6 +32,13 @@ _SUMMARY = {
     "baseline": pl.String,
     "difference": pl.Float64,
     "difference_ci95": pl.Float64,
+    "penalty": pl.Float64,
+    "penalty_ci95": pl.Float64,
+    "penalty_difference": pl.Float64,
+    "penalty_difference_ci95": pl.Float64,
+    "penalty_warning": pl.String,
+    "transmissions": pl.Float64,
+    "transmissions_ci95": pl.Float64,
 }
 _RUN = {
     "policy": pl.String,
@@ -45,6 +52,8 @@ _RUN_LAST = {  # also of the run, but after the measures of its sources
     "failed": pl.Boolean,
     "outages": pl.Int64,
     "ewsaoi_seconds": pl.Float64,
+    "penalty": pl.Float64,
+    "transmissions": pl.Float64,
 }
 
 
@@ -85,6 +94,8 @@ def _run_row(run: Run) -> dict[str, Any]:
         "failed": run.failure is not None,
         "outages": run.outages,
         "ewsaoi_seconds": in_seconds(run.ewsaoi, slot_seconds(run)),
+        "penalty": run.mean_penalty,
+        "transmissions": run.transmissions,
     }
 
 

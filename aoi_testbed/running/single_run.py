@@ -17,11 +17,12 @@ from aoi_core.arrays import Ints
 from aoi_core.backend import Testbed
 from aoi_core.compiling.kernels import INTERPRETED
 from aoi_testbed.results import store
-from aoi_testbed.results.schema import Run, Twin
+from aoi_testbed.results.schema import Run, RunPenalty, Twin
 from aoi_testbed.running import twin
 from aoi_testbed.running.tasks import Task, policy_digest, run_label
 from bs_controller.controller import Controller
 from bs_controller.policies.user.loading import LoadedPolicy, loaded
+from bs_controller.recorder import LARGEST_PENALTY
 from bs_controller.slot_loop import SlotLoop, load_kernels
 from sim_backend.compiled_loop import CompiledLoop
 from sim_backend.simulated import SimulatedTestbed
@@ -97,6 +98,16 @@ def _play_on_backend(active: _ActiveRun) -> tuple[Run | None, twin.ShadowedBacke
         return active.play(SlotLoop(shadowed)), shadowed
 
 
+def _penalty_of(controller: Controller) -> RunPenalty | None:
+    recorder, slots = controller.recorder, controller.recorded
+    if not recorder.has_penalty:
+        return None
+    costliest = recorder.penalty_score.costliest_shares().tolist()
+    if (mean := recorder.penalty(slots)) > LARGEST_PENALTY:
+        return RunPenalty(mean=None, batch_means=[], costliest=costliest)
+    return RunPenalty(mean, batch_means=recorder.penalty_batch_means(slots), costliest=costliest)
+
+
 class _ActiveRun:
     """A run under way: its controller, and what is saved of it as it goes."""
 
@@ -157,6 +168,7 @@ class _ActiveRun:
             details=self.details() | controller.findings(),
             twin=self.twin(),
             policy_inputs=self.inputs(),
+            penalty=_penalty_of(controller),
         )
         if not run.complete:
             self.save_snapshot(run)

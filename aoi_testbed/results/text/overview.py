@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from aoi_core.files.labels import show
 from aoi_testbed.results.schema import Run
-from aoi_testbed.results.statistics import Dataset
+from aoi_testbed.results.statistics import Dataset, Summary
 from aoi_testbed.results.text.disturbances import disturbance_notes, run_remark
 from aoi_testbed.results.text.result_notes import result_notes
-from aoi_testbed.results.text.wording import number
+from aoi_testbed.results.text.wording import decimals_for, number
 from bs_controller.recorder import LOSSES
 
 MOST_ROWS = 200
+_BOUNDED = {"lower_bound": "ewsaoi", "informed_bound": "penalty"}  # without one, the two are equal
 
 
 class TextColumn(NamedTuple):
@@ -36,25 +37,44 @@ def overview(results: Dataset) -> Overview:
         return Overview(names=[], numbers=[], notes=_notes(results))
     names = [TextColumn(key, [show(row["point"][key]) for row in rows]) for key in rows[0]["point"]]
     names.append(TextColumn("policy", [row["policy"] for row in rows]))
-    numbers = [[TextColumn("weighted-sum AoI", _estimates(rows, "ewsaoi", "ci95", 2))]]
+    digits = decimals_for(row["penalty"] for row in rows)
+    numbers = [_penalties(listed[:MOST_ROWS], rows, digits)] if results.has_penalty else []
+    numbers.append([TextColumn("weighted-sum AoI", _estimates(rows, "ewsaoi", "ci95", 2))])
     if any(row["ewsaoi_seconds"] for row in rows):
         cells = _estimates(rows, "ewsaoi_seconds", "ci95_seconds", 3, interval_digits=4)
         numbers.append([TextColumn("in seconds", cells)])
-    for bound in ("lower_bound", "informed_bound"):
+    if any(summary.saves_energy for summary in listed):
+        cells = [number(row["transmissions"], 3) for row in rows]
+        numbers.append([TextColumn("transmissions a slot", cells)])
+    for bound, bounded in _BOUNDED.items():
         if any(row[bound] for row in rows):
-            ratios = [row[bound] and row["ewsaoi"] and row["ewsaoi"] / row[bound] for row in rows]
-            values = TextColumn(bound.replace("_", " "), [number(row[bound]) for row in rows])
-            numbers.append([values, TextColumn("ratio", list(map(number, ratios)))])
+            ratios = [row[bound] and row[bounded] and row[bounded] / row[bound] for row in rows]
+            is_of_penalty = results.has_penalty and bounded == "penalty"
+            header = bound.replace("_", " ") + " on the penalty" * is_of_penalty
+            cells = [number(row[bound], digits if is_of_penalty else 2) for row in rows]
+            numbers.append([TextColumn(header, cells), TextColumn("ratio", [*map(number, ratios)])])
     key = "± is the 95% interval."
     if baselines := {row["baseline"] for row in rows if row["difference"] is not None}:
         header = f"above {baselines.pop() if len(baselines) == 1 else 'the first'}"
+        if results.has_penalty:
+            columns = "penalty_difference", "penalty_difference_ci95"
+            cells = _estimates(rows, *columns, digits + 1, interval_digits=digits + 1, sign="+")
+            numbers.append([TextColumn(f"penalty {header}", cells)])
         cells = _estimates(rows, "difference", "difference_ci95", 3, sign="+")
-        numbers.append([TextColumn(header, cells)])
-        key += " Differences are in slots, paired run by run."
+        numbers.append([TextColumn("AoI " * results.has_penalty + header, cells)])
+        key += f" Differences are {'in slots, ' * (not results.has_penalty)}paired run by run."
     notes = [key]
     if len(listed) > MOST_ROWS:
         notes.insert(0, f"… and {len(listed) - MOST_ROWS:,} more rows in summary.csv.")
     return Overview(names, numbers, notes + _notes(results))
+
+
+def _penalties(
+    summaries: Sequence[Summary], rows: Sequence[dict[str, Any]], digits: int
+) -> list[TextColumn]:
+    cells = _estimates(rows, "penalty", "penalty_ci95", digits, interval_digits=digits + 1)
+    doubts = [summary.doubt.label if summary.doubt else "" for summary in summaries]
+    return [TextColumn("mean penalty", cells), *[TextColumn("warning", doubts)] * any(doubts)]
 
 
 def _estimates(

@@ -11,7 +11,9 @@ from aoi_core.arrays import Floats
 from aoi_core.files.document import Node
 from aoi_core.files.labels import describe
 from aoi_core.model.laws import parse_delay
+from aoi_testbed.results.penalty_doubts import Doubt, is_starved
 from aoi_testbed.results.statistics import Dataset, Summary
+from aoi_testbed.results.text.wording import counted
 
 _NOTICEABLE_BIAS = 0.005
 _SETTLING_MARGIN = 5  # the warm-up that is suggested, in times that the slowest age takes to rise
@@ -19,7 +21,36 @@ _SETTLING_MARGIN = 5  # the warm-up that is suggested, in times that the slowest
 
 def result_notes(results: Dataset) -> list[str]:
     """Sentences to show wherever these results are shown."""
-    return [*_start_up_bias(results), *_changed_inputs(results)]
+    kinds = penalty_warnings, _given_up, _start_up_bias, _changed_inputs
+    return [note for kind in kinds for note in kind(results)]
+
+
+def penalty_warnings(results: Dataset) -> list[str]:
+    """One for each kind of doubt, in the words of the first row that has it."""
+    kinds: dict[str, list[tuple[Summary, Doubt]]] = {}
+    for summary in results.summaries:
+        if summary.doubt:
+            kinds.setdefault(summary.doubt.label, []).append((summary, summary.doubt))
+    warnings = []
+    for label, ((first, doubt), *others) in kinds.items():
+        place = f" at {describe(first.point.values)}" if first.point.values else ""
+        more = f" “{label.capitalize()}” marks {counted(len(others), 'other row')} too."
+        warnings.append(f"The penalty of {first.policy}{place} {doubt.text}{more * bool(others)}")
+    return warnings
+
+
+def _given_up(results: Dataset) -> list[str]:
+    """Under a bounded penalty or a high cost, never serving a source can be the best policy."""
+    for summary in results.summaries:
+        point = summary.point
+        may_give_up = point.has_penalty or summary.saves_energy
+        if may_give_up and (starved := is_starved(point, summary.runs)).any():
+            place = f" at {describe(point.values)}" if point.values else ""
+            return [
+                f"Under {summary.policy}{place}, source {starved.argmax() + 1} had no update for "
+                "over half of a run. The AoI of such a run depends on its length."
+            ]
+    return []
 
 
 def _start_up_bias(results: Dataset) -> list[str]:
