@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,14 @@ _LABELS = {
     "network.generation": "Generation law",
     "network.generation.periodic": _PERIOD,
     "network.generation.bernoulli": r"Generation rate $\lambda$ (packets per slot)",
+    "network.penalty": "Penalty",
+    "network.penalty.power": "Exponent $k$ of the penalty $h^k$",
+    "network.penalty.exponential": "Base $b$ of the penalty $b^h$",
+    "network.penalty.above": "Deadline (slots)",
+    "network.penalty.control.a": "Plant gain $a$",
+    "network.transmission_cost": "Transmission cost",
+    "network.queue": "Queue",
+    "network.queue.fifo": "Queue capacity (packets)",
     "radio.snr_db": "$E_b/N_0$ (dB)",
     "slot_duration": "Slot duration (s)",
     "slots": "Slots $T$",
@@ -111,6 +120,13 @@ class Arrangement:
         self.attempted_cases = [case for case in self._cases.values() if case.attempted]
         self.keys = list(swept_values(data.points[0]))
         self.axis = _x_axis(list(self._cases.values()), self.keys, options.x)
+
+    def along(self, key: str) -> Arrangement:
+        """The same, with another swept key as the x axis."""
+        turned = copy.copy(self)
+        turned.axis = _axis_of(list(self._cases.values()), key)
+        vars(turned).pop("panels", None)
+        return turned
 
     @property
     def baseline(self) -> str:

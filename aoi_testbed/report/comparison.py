@@ -13,6 +13,7 @@ from aoi_testbed.report.counterparts import counterparts
 from aoi_testbed.report.figures.caveats import Caveat
 from aoi_testbed.report.figures.curves import format_seconds
 from aoi_testbed.report.figures.side_by_side import side_by_side
+from aoi_testbed.report.measures import AGE, PENALTY, Measure
 from aoi_testbed.results.statistics import Summary, paired_difference
 from aoi_testbed.results.text.wording import BACKENDS, counted
 
@@ -26,32 +27,38 @@ def comparison_section(arrangements: list[Arrangement]) -> Section | None:
     shown = [arranged for arranged in arrangements if arranged.cases]
     if len(shown) < 2:
         return None
-    charts, left_out = side_by_side(shown)
-    numbers = _numbers(shown)
-    paragraphs = [_METHOD.format(shown[0].title)] * bool(numbers.rows)
+    charts, left_out = side_by_side(shown, AGE)
+    numbers = [_numbers(shown, AGE)]
+    paragraphs = [_METHOD.format(shown[0].title)] * bool(numbers[0].rows)
+    if len(penalised := list(filter(PENALTY.is_in, shown))) > 1:
+        charts = side_by_side(shown, PENALTY)[0] + charts
+        numbers.insert(0, _numbers(penalised, PENALTY))
     if left_out:
         paragraphs.append(
             f"In no figure here: {', '.join(left_out)}. To be drawn together, results need a "
             "policy in common, and the same x axis or the same network at some point."
         )
-    tables = [table for table in (numbers, _settings(shown)) if table.rows]
+    tables = [table for table in (*numbers, _settings(shown)) if table.rows]
     warnings = [f"The results of {a.title} are partial." for a in shown if not a.data.complete]
     parts = [Part("", paragraphs, charts, tables)]
     return Section("Side by side", "compared", parts, warnings=warnings)
 
 
-def _numbers(arrangements: list[Arrangement]) -> Table:
+def _numbers(arrangements: list[Arrangement], measure: Measure) -> Table:
     first, *others = arrangements
     matches = [(a.title, {id(ours): c for ours, c in counterparts(first, a)}) for a in others]
-    paced = any(summary.slot_seconds for a in arrangements for summary in a.data.summaries)
+    paced = measure is AGE and any(s.slot_seconds for a in arrangements for s in a.data.summaries)
+    digits = measure.decimals(case for arranged in arrangements for case in arranged.cases)
     swept = any(arranged.keys for arranged in arrangements)
 
     def row(case: Case, title: str, summary: Summary) -> list[str]:
+        mean, ci95 = measure.of(summary) or (None, None)
+        doubt = f" ({summary.doubt.label})" if summary.doubt and measure is PENALTY else ""
         return [
             *[describe(case.values)] * swept,
             summary.label,
             title,
-            f"{format_number(summary.ewsaoi)} {format_interval(summary.ci95)}",
+            f"{format_number(mean, digits)} {format_interval(ci95, digits + 1)}{doubt}",
             *[format_seconds(summary)] * paced,
         ]
 
@@ -63,26 +70,32 @@ def _numbers(arrangements: list[Arrangement]) -> Table:
                     yield [*row(case, first.title, ours), "", ""]
                 for title, twin in sharing:
                     theirs, place = twin.summaries[policy], twin if twin.values else case
-                    yield [*row(place, title, theirs), *_difference(theirs, ours)]
+                    yield [
+                        *row(place, title, theirs),
+                        *_difference(theirs, ours, measure, digits + 1),
+                    ]
 
     names = [*["Point"] * swept, "Policy", "Results"]
-    headers = [*names, "Weighted-sum AoI", *["In seconds"] * paced, "Difference", "Taken"]
+    headers = [*names, measure.name, *["In seconds"] * paced, "Difference", "Taken"]
     caveat = Caveat.of(summary for a in arrangements for summary in a.data.attempted)
     text_columns = [*range(len(names)), len(headers) - 1]
-    return caveat.table("Weighted-sum AoI, with 95% intervals", headers, rows(), text_columns)
+    return caveat.table(f"{measure.name}, with 95% intervals", headers, rows(), text_columns)
 
 
-def _difference(summary: Summary, baseline: Summary) -> list[str]:
+def _difference(summary: Summary, baseline: Summary, measure: Measure, digits: int) -> list[str]:
     """The difference with its interval, and how it was taken."""
+    own, other = measure.of(summary), measure.of(baseline)
+    if own is None or other is None:
+        return ["–", ""]
     draws = [(s.point.scenario["seed"], s.point.warmup) for s in (summary, baseline)]
-    if draws[0] == draws[1] and (paired := paired_difference(summary, baseline)):
+    if draws[0] == draws[1] and (paired := paired_difference(summary, baseline, measure.score)):
         ours, theirs = ({(run.run, run.slots) for run in s.runs} for s in (summary, baseline))
         (mean, ci95), how = paired, f"paired, {counted(len(ours & theirs), 'run')}"
     else:
-        mean, ci95, how = summary.ewsaoi - baseline.ewsaoi, None, "unpaired"
-        if summary.ci95 is not None and baseline.ci95 is not None:
-            ci95 = math.hypot(summary.ci95, baseline.ci95)
-    return [f"{format_number(mean, 3, '+')} {format_interval(ci95)}", how]
+        mean, ci95, how = own.mean - other.mean, None, "unpaired"
+        if own.ci95 is not None and other.ci95 is not None:
+            ci95 = math.hypot(own.ci95, other.ci95)
+    return [f"{format_number(mean, digits, '+')} {format_interval(ci95, digits)}", how]
 
 
 def _settings(arrangements: list[Arrangement]) -> Table:

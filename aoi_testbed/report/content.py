@@ -69,9 +69,13 @@ def format_number(value: float | None, digits: int = 2, sign: str = "") -> str:
     if value is None:
         return "–"
     tiny = value != 0 and abs(value) < 10**-digits
-    text = f"{value:{sign}.2g}" if tiny or abs(value) >= 1e12 else f"{value:{sign},.{digits}f}"
+    text = (
+        f"{value:{sign}.{2 if tiny else 3}g}"
+        if tiny or abs(value) >= 1e7
+        else f"{value:{sign},.{digits}f}"
+    )
     return text.replace("-", "−")
 
 
-def format_interval(ci95: float | None) -> str:
-    return "–" if ci95 is None else f"± {format_number(ci95, 3)}"
+def format_interval(ci95: float | None, digits: int = 3) -> str:
+    return "–" if ci95 is None else f"± {format_number(ci95, digits)}"

@@ -11,8 +11,9 @@ from aoi_testbed.report.arrangement import Arrangement, ReportOptions
 from aoi_testbed.report.comparison import comparison_section
 from aoi_testbed.report.content import Section
 from aoi_testbed.report.failures import failures_part
-from aoi_testbed.report.figures.curves import aoi_part
-from aoi_testbed.report.figures.differences import differences_part
+from aoi_testbed.report.figures.curves import aoi_part, penalty_part
+from aoi_testbed.report.figures.differences import differences_part, penalty_differences_part
+from aoi_testbed.report.figures.energy import energy_part
 from aoi_testbed.report.figures.links import losses_part
 from aoi_testbed.report.figures.sources import learnt_part, sources_part
 from aoi_testbed.report.figures.timeline import timeline_part
@@ -79,7 +80,8 @@ def _distinct(names: Iterable[str], numbered: str, taken: set[str]) -> list[str]
 def _section(arranged: Arrangement, stem: str) -> Section:
     data = arranged.data
     on_agents = [twin_part, losses_part, timing_part] if data.manifest.backend != "sim" else []
-    makers = [aoi_part, differences_part, *on_agents, sources_part, learnt_part, timeline_part]
+    means = [energy_part, penalty_part, penalty_differences_part, aoi_part, differences_part]
+    makers = [*means, *on_agents, sources_part, learnt_part, timeline_part]
     if not arranged.cases:  # nothing can be averaged
         makers = [twin_part] if on_agents and data.listed else []
     parts = [part for part in (failures_part(data), *(make(arranged) for make in makers)) if part]

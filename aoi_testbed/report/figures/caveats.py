@@ -5,6 +5,7 @@ A figure is copied into a paper without its caption, so the mark is part of the 
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from matplotlib.figure import Figure
 
 from aoi_testbed.report.content import Chart, Table
 from aoi_testbed.report.figures import style
+from aoi_testbed.report.measures import AGE, Measure
 from aoi_testbed.results.schema import Run
 from aoi_testbed.results.statistics import Summary
 from aoi_testbed.results.text.wording import counted
 
 RINGED = "Ringed:"
 _LINE_INCHES = 0.13
+_LINE_LETTERS = 64
 
 
 class Caveat(NamedTuple):
@@ -27,8 +30,11 @@ class Caveat(NamedTuple):
     sentences: Sequence[str] = ()
 
     @classmethod
-    def of(cls, summaries: Iterable[Summary], mark: str = "") -> Caveat:
-        """`mark` names how the figure tells the disturbed values from the others."""
+    def of(cls, summaries: Iterable[Summary], mark: str = "", measure: Measure = AGE) -> Caveat:
+        """`mark` names how the figure tells the disturbed values from the others.
+
+        A figure of a `measure` that can be in doubt marks those values with `flag`.
+        """
         summaries, sentences = list(summaries), []
         if disturbed := sum(summary.disturbed_runs for summary in summaries):
             runs = f"{counted(disturbed, 'run')} disturbed by outages or host losses."
@@ -38,6 +44,11 @@ class Caveat(NamedTuple):
             shown = any(s.failed_runs > len(s.failed) and _is_unfinished(s) for s in summaries)
             fate = "some shown as far as they got" if shown else "left out"
             sentences.append(f"{counted(failed, 'run')} failed: {fate}.")
+        doubtful = list(filter(measure.is_doubtful, summaries))
+        for start, is_drawn in (("Marked !", True), ("Not drawn", False)):
+            doubts = (s.doubt for s in doubtful if bool(measure.of(s)) == is_drawn)
+            if labels := dict.fromkeys(doubt.label for doubt in doubts if doubt):
+                sentences += textwrap.wrap(f"{start}: {', '.join(labels)}.", _LINE_LETTERS)
         return cls(sentences)
 
     @classmethod
@@ -71,6 +82,14 @@ class Caveat(NamedTuple):
 
 def _is_unfinished(summary: Summary) -> bool:
     return any(not run.complete for run in summary.runs)
+
+
+def flag(axes: Axes, places: Sequence[tuple[float, float]]) -> None:
+    """Set an exclamation mark beside each of these markers."""
+    for place in dict.fromkeys(places):
+        axes.annotate(
+            "!", place, (-6, 2), textcoords="offset points", color=style.WARNING, weight="bold"
+        )
 
 
 def ring(axes: Axes, places: Sequence[tuple[float, float]]) -> None:

@@ -1,4 +1,4 @@
-"""The weighted-sum AoI: against the swept value, or policy by policy at a single point."""
+"""The mean age or penalty: against the swept value, or policy by policy at a single point."""
 
 from __future__ import annotations
 
@@ -7,18 +7,17 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import msgspec
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_core.files.labels import describe, show
 from aoi_testbed.report.arrangement import Arrangement, Case, Panel, XAxis
-from aoi_testbed.report.content import Part, Table, format_interval, format_number
+from aoi_testbed.report.content import Chart, Part, Table, format_interval, format_number
 from aoi_testbed.report.figures import style
-from aoi_testbed.report.figures.caveats import RINGED, Caveat, ring
+from aoi_testbed.report.figures.caveats import RINGED, Caveat, flag, ring
 from aoi_testbed.report.figures.style import Look
-from aoi_testbed.results.seconds import in_seconds
+from aoi_testbed.report.measures import AGE, PENALTY, SECONDS, Measure
 from aoi_testbed.results.statistics import Summary
 
 MOST_PANELS = 12
@@ -31,51 +30,56 @@ _BOUNDS: dict[str, dict[str, Any]] = {
 
 def aoi_part(arranged: Arrangement) -> Part:
     """A figure for each panel, and the table of every point and policy."""
-    paragraphs = []
+    charts = [*_charts(arranged, AGE), *_charts(arranged, SECONDS)]
+    return Part("Age of information", _remarks(arranged, AGE), charts, [_table(arranged, AGE)])
+
+
+def penalty_part(arranged: Arrangement) -> Part | None:
+    """The same for the mean penalty, if the experiment has one."""
+    if not arranged.data.has_penalty:
+        return None
+    paragraphs = [_penalties_in_words(arranged), *_remarks(arranged, PENALTY)]
+    return Part("Penalty", paragraphs, _charts(arranged, PENALTY), [_table(arranged, PENALTY)])
+
+
+def _penalties_in_words(arranged: Arrangement) -> str:
+    networks = (case.point.scenario["network"] for case in arranged.cases)
+    first, *others = dict.fromkeys(show(network.get("penalty", "linear")) for network in networks)
+    which = "changes from point to point" if others else f"is {style.short_label(first, 200)}"
+    return f"The mean over slots and sources of α·f(h). The penalty f {which}."
+
+
+def _charts(arranged: Arrangement, measure: Measure) -> list[Chart]:
     charts = []
-    for stem, seconds in (("aoi", False), ("aoi-seconds", True)):
-        for panel, name in drawn_panels(arranged, stem):
-            if drawn := panel_in_seconds(panel) if seconds else panel:
-                figure, caption = aoi_figure(arranged, drawn, seconds=seconds)
-                charts.append(Caveat.of(drawn.attempted, RINGED).render(figure, name, caption))
+    for whole, name in drawn_panels(arranged, measure.stem):
+        if panel := measure.panel(whole):
+            figure, caption = mean_figure(arranged, panel, measure)
+            charts.append(Caveat.of(panel.attempted, RINGED, measure).render(figure, name, caption))
+    return charts
+
+
+def _remarks(arranged: Arrangement, measure: Measure) -> list[str]:
+    paragraphs = []
     if len(arranged.panels) > MOST_PANELS:
         paragraphs.append(
             f"The other swept keys have {len(arranged.panels):,} settings, of which {MOST_PANELS} "
             "evenly spaced ones are drawn. summary.csv has them all."
         )
-    if any(case.point.lower_bound is None for case in arranged.cases):
+    if measure is AGE and any(case.point.lower_bound is None for case in arranged.cases):
         paragraphs.append(
             "No bound is shown where its model does not hold; “aoi-testbed bounds” says why."
         )
-    return Part("Age of information", paragraphs, charts, tables=[_table(arranged)])
+    return paragraphs
 
 
-def aoi_figure(arranged: Arrangement, panel: Panel, *, seconds: bool) -> tuple[Figure, str]:
-    """The figure and its caption. With `seconds`, `panel` comes from `panel_in_seconds`."""
-    label = style.AOI_SECONDS if seconds else style.AOI
+def mean_figure(arranged: Arrangement, panel: Panel, measure: Measure) -> tuple[Figure, str]:
+    """The figure and its caption. `panel` comes from `measure.panel`."""
     if arranged.axis is None:
-        figure, subject = _at_one_point(arranged, panel.cases[0], label, digits=2 + seconds)
+        figure, subject = _at_one_point(arranged, panel.cases[0], measure)
     else:
-        figure, subject = _curves(arranged, arranged.axis, panel, label)
-    caption = f"Weighted-sum AoI{' in seconds' * seconds} {subject}, with 95% intervals"
+        figure, subject = _curves(arranged, arranged.axis, panel, measure)
+    caption = f"{measure.name} {subject}, with 95% intervals"
     return figure, f"{caption}, which may be smaller than the markers."
-
-
-def panel_in_seconds(panel: Panel) -> Panel | None:
-    """Its paced cases, with their means, intervals and bounds in seconds; None if it has none."""
-    cases = []
-    for case in panel.cases:
-        paced = {
-            policy: s._replace(ewsaoi=s.ewsaoi * slot, ci95=in_seconds(s.ci95, slot))
-            for policy, s in case.summaries.items()
-            if (slot := s.slot_seconds)
-        }
-        if paced:
-            duration = next(iter(paced.values())).slot_seconds
-            bounds = {name: in_seconds(getattr(case.point, name), duration) for name in _BOUNDS}
-            point = msgspec.structs.replace(case.point, **bounds)
-            cases.append(Case(case.values, point, summaries=paced))
-    return panel._replace(cases=cases) if cases else None
 
 
 def drawn_panels(arranged: Arrangement, name: str) -> list[tuple[Panel, str]]:
@@ -146,28 +150,57 @@ def title_panel(
     return f", at {describe(panel.fixed)}"
 
 
-def _curves(arranged: Arrangement, axis: XAxis, panel: Panel, label: str) -> tuple[Figure, str]:
+def draw_means(
+    axes: Axes, axis: XAxis, look: Look, found: Sequence[tuple[float, Summary]], measure: Measure
+) -> Any:
+    """One curve, with its marks. Returns the legend's handle, or None if there is no value."""
+    drawn = [(x, summary, value) for x, summary in found if (value := measure.of(summary))]
+    if not drawn:
+        return None
+    handle = draw_series(axes, axis, look, [(x, *value) for x, _, value in drawn])
+    ring(axes, [(x, value.mean) for x, summary, value in drawn if summary.disturbed_runs])
+    flag(axes, [(x, value.mean) for x, summary, value in drawn if measure.is_doubtful(summary)])
+    return handle
+
+
+def _spans_decades(means: Sequence[float]) -> bool:
+    return max(means) > 30 * min(means) > 0
+
+
+def scale_y(axes: Axes, means: Sequence[float]) -> None:
+    """Make the y axis logarithmic if the smaller of the `means` would not show."""
+    if _spans_decades(means):
+        axes.set_yscale("log")
+        style.log_ticks(axes.yaxis)
+    elif (positive := [mean for mean in means if mean > 0]) and _spans_decades(positive):
+        # A deadline that is never missed has a penalty of 0, which a plain logarithm would lose.
+        least = 10.0 ** np.floor(np.log10(min(positive)))
+        axes.set_yscale("symlog", linthresh=least, linscale=0.7)
+        axes.set_ylim(-0.4 * least, 2 * max(positive))
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
+        style.short_ticks(axes.yaxis)
+
+
+def _curves(
+    arranged: Arrangement, axis: XAxis, panel: Panel, measure: Measure
+) -> tuple[Figure, str]:
     chart, (axes,) = style.new_figure(2.3)
     entries = []
     for number, (policy, look) in enumerate(arranged.looks.items()):
         aside = dodge(number, len(arranged.looks)) * axis.categories
-        found = [
-            (axis.place_of(c), c.summaries[policy]) for c in panel.cases if policy in c.summaries
-        ]
-        if points := [(x + aside, summary.ewsaoi, summary.ci95) for x, summary in found]:
-            entries.append((draw_series(axes, axis, look, points), look.label))
-        ring(axes, [(x + aside, s.ewsaoi) for x, s in found if s.disturbed_runs])
+        cases = (case for case in panel.cases if policy in case.summaries)
+        found = [(axis.place_of(case) + aside, case.summaries[policy]) for case in cases]
+        if handle := draw_means(axes, axis, look, found, measure):
+            entries.append((handle, look.label))
     for bound in _BOUNDS:
-        values = np.array([getattr(case.point, bound) for case in panel.cases], np.float64)
+        values = np.array([measure.bound(case, bound) for case in panel.cases], np.float64)
         if not np.isnan(values).all():
             xs = np.array([axis.place_of(case) for case in panel.cases], np.float64)
             entries.append((_draw_bound(axes, axis, bound, xs, values), _bound_name(bound)))
     label_x(axes, axis)
-    axes.set_ylabel(label)
-    means = [summary.ewsaoi for case in panel.cases for summary in case.summaries.values()]
-    if max(means) > 30 * min(means):
-        axes.set_yscale("log")
-        style.log_ticks(axes.yaxis)
+    axes.set_ylabel(measure.label)
+    scale_y(axes, [value.mean for case in panel.cases for value in measure.found(case).values()])
     where = title_panel(axes, panel)
     style.add_legend(chart, entries)
     return chart, f"against {axis.key}{where}"
@@ -210,23 +243,35 @@ def annotate_rows(axes: Axes, texts: list[str]) -> None:
     right.tick_params(length=0)
 
 
-def _at_one_point(arranged: Arrangement, case: Case, label: str, digits: int) -> tuple[Figure, str]:
-    ranked = sorted(case.summaries.values(), key=lambda summary: summary.ewsaoi)
+def draw_mean_row(axes: Axes, row: float, look: Look, summary: Summary, measure: Measure) -> Any:
+    """`draw_row` with its marks, for a summary that has `measure`."""
+    value = measure.of(summary)
+    assert value is not None
+    handle = draw_row(axes, row, look, *value)
+    ring(axes, [(value.mean, row)] * bool(summary.disturbed_runs))
+    flag(axes, [(value.mean, row)] * measure.is_doubtful(summary))
+    return handle
+
+
+def _at_one_point(arranged: Arrangement, case: Case, measure: Measure) -> tuple[Figure, str]:
+    ranked = dict(sorted(measure.found(case).items(), key=lambda item: item[1].mean))
+    means = [value.mean for value in ranked.values()]
     chart, (axes,) = style.new_figure(0.55 + 0.18 * len(ranked))
-    for row, summary in enumerate(ranked):
-        draw_row(axes, row, arranged.looks[summary.policy], summary.ewsaoi, summary.ci95)
-    ring(axes, [(s.ewsaoi, row) for row, s in enumerate(ranked) if s.disturbed_runs])
+    for row, policy in enumerate(ranked):
+        draw_mean_row(axes, row, arranged.looks[policy], case.summaries[policy], measure)
     entries = [
         (axes.axvline(value, **line), _bound_name(bound))
         for bound, line in _BOUNDS.items()
-        if (value := getattr(case.point, bound)) is not None
+        if (value := measure.bound(case, bound)) is not None
     ]
-    list_policies(axes, [style.short_label(arranged.looks[s.policy].label, 22) for s in ranked])
-    annotate_rows(axes, [format_number(summary.ewsaoi, digits) for summary in ranked])
-    axes.set_xlabel(label)
-    if ranked[-1].ewsaoi > 30 * ranked[0].ewsaoi:
+    list_policies(axes, [style.short_label(arranged.looks[p].label, 22) for p in ranked])
+    annotate_rows(axes, [format_number(mean, measure.decimals([case])) for mean in means])
+    axes.set_xlabel(measure.label)
+    if _spans_decades(means):
         axes.set_xscale("log")
         style.log_ticks(axes.xaxis)
+    else:
+        style.short_ticks(axes.xaxis)
     if entries:
         style.add_legend(chart, entries)
     return chart, f"of each policy{case.where}"
@@ -234,33 +279,41 @@ def _at_one_point(arranged: Arrangement, case: Case, label: str, digits: int) ->
 
 def format_seconds(summary: Summary) -> str:
     """Its weighted-sum AoI in seconds with the interval, or a dash if it was not paced."""
-    mean, ci95 = (in_seconds(x, summary.slot_seconds) for x in (summary.ewsaoi, summary.ci95))
+    mean, ci95 = SECONDS.of(summary) or (None, None)
     return format_number(mean, 3) + ("" if ci95 is None else f" ± {format_number(ci95, 4)}")
 
 
-def _table(arranged: Arrangement) -> Table:
-    bounds = [b for b in _BOUNDS if any(getattr(case.point, b) for case in arranged.cases)]
-    paced = any(summary.slot_seconds for summary in arranged.data.summaries)
+def _table(arranged: Arrangement, measure: Measure) -> Table:
+    summaries, digits = arranged.data.summaries, measure.decimals(arranged.cases)
+    bounds = [b for b in _BOUNDS if any(measure.bound(case, b) for case in arranged.cases)]
+    paced = measure is AGE and any(summary.slot_seconds for summary in summaries)
+    saving = any(summary.saves_energy for summary in summaries)
+    doubtful = any(map(measure.is_doubtful, summaries))
 
     def row(case: Case, summary: Summary) -> list[str]:
-        mean = summary.ewsaoi if summary.runs else None
+        mean, ci95 = measure.of(summary) or (None, None)
         cells = [
             *map(show, case.values.values()),
             summary.label,
-            format_number(mean),
-            format_interval(summary.ci95),
+            format_number(mean, digits),
+            format_interval(ci95, digits + 1),
         ]
+        if doubtful:
+            cells.append(summary.doubt.label if summary.doubt else "")
         if paced:
             cells.append(format_seconds(summary))
-        for value in (getattr(case.point, bound) for bound in bounds):
-            cells += [format_number(value), format_number(value and mean and mean / value)]
+        if saving:
+            cells.append(format_number(sent.mean if (sent := summary.transmissions) else None, 3))
+        for value in (measure.bound(case, bound) for bound in bounds):
+            ratio = mean / value if value and mean is not None else None
+            cells += [format_number(value, digits), format_number(ratio)]
         return [*cells, f"{len(summary.runs):,}"]
 
-    headers = [*arranged.keys, "Policy", "Weighted-sum AoI", "95% interval"]
-    headers += ["In seconds"] * paced
+    headers = [*arranged.keys, "Policy", measure.name, "95% interval", *["Warning"] * doubtful]
+    headers += ["In seconds"] * paced + ["Transmissions per slot"] * saving
     headers += [word for bound in bounds for word in (_bound_name(bound), "Ratio")]
     rows = (row(case, s) for case in arranged.attempted_cases for s in case.attempted.values())
     caveat = Caveat.of(arranged.data.attempted)
     return caveat.table(
-        "Weighted-sum AoI", [*headers, "Runs"], rows, text_columns=range(len(arranged.keys) + 1)
+        measure.name, [*headers, "Runs"], rows, text_columns=range(len(arranged.keys) + 1)
     )

@@ -25,7 +25,7 @@ _CAUSES = {  # with the label, shade and hatching of each
     "node_down": ("Node down", "white", "xxxxxx"),
     "fault": ("Radio fault", "black", ""),
 }
-_SENT = {"uplink": "grants", "downlink": "receptions"}
+_LINKS = ("uplink", "downlink")
 
 
 def run_name(summary: Summary, run: Run) -> str:
@@ -38,8 +38,8 @@ def run_name(summary: Summary, run: Run) -> str:
 def losses_part(arranged: Arrangement) -> Part:
     rows = []
     for summary in arranged.data.summaries:
-        for link, sent in _SENT.items():
-            total = _total(summary.runs, sent).sum()
+        for link in _LINKS:
+            total = _sent(summary.runs, link).sum()
             lost = [_total(summary.runs, f"{link}_lost_{cause}").sum() for cause in _CAUSES]
             shares = (f"{n:,} ({n / total:.1%})" if n else "0" for n in lost)
             place = [describe(summary.point.values)] * bool(summary.point.values)
@@ -58,14 +58,21 @@ def _total(runs: list[Run], measure: str) -> np.ndarray:
     return np.sum([run.sources[measure] for run in runs], axis=0, dtype=np.int64)
 
 
+def _sent(runs: list[Run], link: str) -> np.ndarray:
+    if link == "downlink":
+        return _total(runs, "receptions")
+    queueing = [run for run in runs if "wasted_grants" in run.sources]
+    return _total(runs, "grants") - _total(queueing, "wasted_grants")
+
+
 def _losses(arranged: Arrangement) -> Chart:
     runs = [run for summary in arranged.focus.summaries.values() for run in summary.runs]
     chart, plots = style.new_figure(2.4, 2)
     count, entries = len(runs[0].sources["aoi"]), {}
-    for axes, (link, sent) in zip(plots, _SENT.items(), strict=True):
+    for axes, link in zip(plots, _LINKS, strict=True):
         below = np.zeros(count)
         for cause, (label, shade, hatch) in _CAUSES.items():
-            share = 100 * _total(runs, f"{link}_lost_{cause}") / np.maximum(_total(runs, sent), 1)
+            share = 100 * _total(runs, f"{link}_lost_{cause}") / np.maximum(_sent(runs, link), 1)
             if share.any():
                 look: dict[str, Any] = {"facecolor": shade, "hatch": hatch, "edgecolor": "black"}
                 if count <= 60:

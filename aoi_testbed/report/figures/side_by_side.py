@@ -8,7 +8,8 @@ from aoi_testbed.report.arrangement import Arrangement, Case, Panel, XAxis
 from aoi_testbed.report.content import Chart
 from aoi_testbed.report.counterparts import counterparts
 from aoi_testbed.report.figures import curves, style
-from aoi_testbed.report.figures.caveats import RINGED, Caveat, ring
+from aoi_testbed.report.figures.caveats import RINGED, Caveat
+from aoi_testbed.report.measures import Measure
 from aoi_testbed.results.statistics import Summary
 from aoi_testbed.results.text.wording import BACKENDS
 
@@ -25,14 +26,17 @@ class _Series(NamedTuple):
         return any(policy in case.summaries for _, case in self.places)
 
 
-def side_by_side(arrangements: list[Arrangement]) -> tuple[list[Chart], list[str]]:
+def side_by_side(
+    arrangements: list[Arrangement], measure: Measure
+) -> tuple[list[Chart], list[str]]:
     """The figures, and the titles of the directories that are in none of them."""
     looks = _looks(arrangements)
+    arrangements = [arranged for arranged in arrangements if measure.is_in(arranged)]
     charts: list[Chart] = []
     drawn: set[Arrangement] = set()
 
     def name() -> str:
-        return f"aoi-{len(charts) + 1}" if charts else "aoi"
+        return f"{measure.stem}-{len(charts) + 1}" if charts else measure.stem
 
     # The largest sweep of each kind lends its axis and its panels to the others.
     for lead in sorted(arrangements, key=lambda a: (-len(a.panels), -len(a.cases))):
@@ -43,10 +47,10 @@ def side_by_side(arrangements: list[Arrangement]) -> tuple[list[Chart], list[str
             if policies := _shared_policies(series):
                 series = [one for one in series if any(map(one.has, policies))]
                 titled = panel if len(lead.panels) > 1 else panel._replace(fixed={})
-                charts.append(_sweeps(series, policies, lead.axis, titled, looks, name()))
+                charts.append(_sweeps(series, policies, lead.axis, titled, looks, measure, name()))
                 drawn.update(one.arranged for one in series)
     if len(single := [arranged for arranged in arrangements if arranged.axis is None]) > 1:
-        charts.append(_single_points(single, looks, name()))
+        charts.append(_single_points(single, looks, measure, name()))
         drawn.update(single)
     return charts, [arranged.title for arranged in arrangements if arranged not in drawn]
 
@@ -89,7 +93,10 @@ def _shared_policies(series: list[_Series]) -> list[str]:
 
 
 def _single_points(
-    arrangements: list[Arrangement], looks: dict[Arrangement, style.Look], name: str
+    arrangements: list[Arrangement],
+    looks: dict[Arrangement, style.Look],
+    measure: Measure,
+    name: str,
 ) -> Chart:
     policies = list(
         dict.fromkeys(policy for arranged in arrangements for policy in arranged.policies)
@@ -99,18 +106,17 @@ def _single_points(
     for number, arranged in enumerate(arrangements):
         look, aside = looks[arranged], curves.dodge(number, len(arrangements))
         aside *= 2 if len(arrangements) == 2 else 1  # or one interval would lie on the other
-        for policy, summary in arranged.cases[0].summaries.items():
+        for policy in measure.found(case := arranged.cases[0]):
             row = policies.index(policy) + aside
-            handle = curves.draw_row(axes, row, look, summary.ewsaoi, summary.ci95)
-            if summary.disturbed_runs:
-                ring(axes, [(summary.ewsaoi, row)])
+            handle = curves.draw_mean_row(axes, row, look, case.summaries[policy], measure)
         entries.append((handle, look.label))
     labels = [look.label for look in style.policy_looks(policies).values()]
     curves.list_policies(axes, [style.short_label(label, 22) for label in labels])
-    axes.set_xlabel(style.AOI)
+    axes.set_xlabel(measure.label)
     style.add_legend(chart, entries)
-    caveat = Caveat.of((s for arranged in arrangements for s in arranged.data.attempted), RINGED)
-    return caveat.render(chart, name, "Weighted-sum AoI in each experiment, with 95% intervals.")
+    summaries = (summary for arranged in arrangements for summary in arranged.data.attempted)
+    caveat = Caveat.of(summaries, RINGED, measure)
+    return caveat.render(chart, name, f"{measure.name} in each experiment, with 95% intervals.")
 
 
 def _sweeps(
@@ -119,6 +125,7 @@ def _sweeps(
     axis: XAxis,
     panel: Panel,
     looks: dict[Arrangement, style.Look],
+    measure: Measure,
     name: str,
 ) -> Chart:
     """A plot for each policy, and in it a curve for each directory."""
@@ -131,26 +138,25 @@ def _sweeps(
             found = [
                 (x + aside, c.summaries[policy]) for x, c in one.places if policy in c.summaries
             ]
-            if points := [(x, summary.ewsaoi, summary.ci95) for x, summary in found]:
-                handles[one.arranged] = curves.draw_series(axes, axis, looks[one.arranged], points)
-            ring(axes, [(x, summary.ewsaoi) for x, summary in found if summary.disturbed_runs])
+            if handle := curves.draw_means(axes, axis, looks[one.arranged], found, measure):
+                handles[one.arranged] = handle
         axes.set_title(style.short_label(policy_look.label, 22), loc="left")
         axes.margins(y=0.12)
     if not axis.categories:
         axis = axis._replace(places={repr(float(x)): x for one in series for x, _ in one.places})
     curves.label_x(plots[-1], axis)
-    (chart.supylabel if len(plots) > 1 else plots[0].set_ylabel)(style.AOI)
+    (chart.supylabel if len(plots) > 1 else plots[0].set_ylabel)(measure.label)
     where = curves.title_panel(plots[0], panel, loc="right", most=40)
     style.add_legend(chart, [(handles[a], look.label) for a, look in looks.items() if a in handles])
     caption = (
-        f"Weighted-sum AoI of {', '.join(policies)} in each experiment{where}, with 95% intervals."
+        f"{measure.name} of {', '.join(policies)} in each experiment{where}, with 95% intervals."
     )
     if len(shared) > len(policies):
         caption += " Choose among the other policies with --policies."
     summaries = (
         summary for one in series for summary in _attempted(one) if summary.policy in policies
     )
-    return Caveat.of(summaries, RINGED).render(chart, name, caption)
+    return Caveat.of(summaries, RINGED, measure).render(chart, name, caption)
 
 
 def _attempted(series: _Series) -> list[Summary]:

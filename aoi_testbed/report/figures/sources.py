@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_core.model.network import Source
-from aoi_testbed.report.arrangement import Arrangement
+from aoi_testbed.report.arrangement import Arrangement, Case
 from aoi_testbed.report.content import Chart, Part, Table, format_number
 from aoi_testbed.report.figures import style
 from aoi_testbed.report.figures.caveats import Caveat
 from aoi_testbed.report.figures.curves import dodge
 from aoi_testbed.results.statistics import Summary, half_width
+from aoi_testbed.results.text.wording import decimals_for
 
 _MOST_APART = 20  # sources; more than this are drawn as lines
 _MOST_TAILS = 8
@@ -29,6 +30,13 @@ _COLUMNS = {
     "max_aoi": "Largest",
     "destination_rmse": "Estimator RMSE",
 }
+_QUEUES = {
+    "grants": "Grants",
+    "wasted_grants": "Wasted grants",
+    "receptions": "Receptions",
+    "drops": "Drops",
+    "queued": "Queued at the end",
+}
 _LEARNT = "learnt_"
 _TRUE_VALUES: dict[str, Callable[[Source], float]] = {
     "uplink_reliability": lambda source: source.uplink.reliability,
@@ -42,20 +50,34 @@ def sources_part(arranged: Arrangement) -> Part:
     case = arranged.focus
     measures = {summary.label: summary.sources() for summary in case.summaries.values()}
     paced = any(summary.slot_seconds for summary in case.summaries.values())
+    digits = decimals_for(mean for columns in measures.values() for mean in columns["aoi_penalty"])
     rows = (
         [
             policy,
             str(source + 1),
             *(format_number(columns[name][source], 1) for name in _COLUMNS),
             *[format_number(columns["aoi_seconds"][source], 3)] * paced,
+            *[format_number(columns["aoi_penalty"][source], digits)] * case.point.has_penalty,
         ]
         for policy, columns in measures.items()
         for source in range(len(columns["aoi"]))
     )
     headers = ["Policy", "Source", *_COLUMNS.values(), *["Mean age (s)"] * paced]
+    headers += ["Mean penalty, not weighted"] * case.point.has_penalty
     caveat = Caveat.of(case.attempted.values())
     table = caveat.table(f"Ages in slots{case.where}, averaged over runs", headers, rows)
-    return Part("Sources", charts=[_ages(arranged), _tails(arranged)], tables=[table])
+    tables = [table, _queues(case, measures, caveat)] if case.network.has_queues else [table]
+    return Part("Sources", charts=[_ages(arranged), _tails(arranged)], tables=tables)
+
+
+def _queues(case: Case, measures: dict[str, dict[str, list[Any]]], caveat: Caveat) -> Table:
+    rows = (
+        [policy, str(source + 1), *(format_number(columns[name][source], 1) for name in _QUEUES)]
+        for policy, columns in measures.items()
+        for source in range(len(columns["aoi"]))
+    )
+    headers = ["Policy", "Source", *_QUEUES.values()]
+    return caveat.table(f"Queues{case.where}, averaged over runs", headers, rows)
 
 
 def label_sources(axes: Axes, count: int) -> None:

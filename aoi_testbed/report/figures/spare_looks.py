@@ -11,7 +11,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 
-_SHAPES = "XpdPh"  # those of Matplotlib that no known policy has, and that differ at 4 pt
+_SHAPES = "Xpdh"  # those of Matplotlib that no known policy has, and that differ at 4 pt
 _LUMA = (0.299, 0.587, 0.114)
 _LIGHTEST = 0.4  # the luma above which a thin line fades on white paper
 _CHANNEL_WEIGHTS = (3, 4, 2)  # roughly how much a step in red, green and blue shows

@@ -21,7 +21,6 @@ COLUMN_INCHES = 3.5
 PNG_DPI = 600
 _SCREEN_DPI = 180  # at which a column's 8 pt can be read in a notebook
 AOI = "Weighted-sum AoI (slots)"
-AOI_SECONDS = "Weighted-sum AoI (s)"
 GREY, PALE, WARNING = "#666666", "#dddddd", "#a02000"
 
 # Okabe and Ito's hues, which the colour-blind can tell apart; the pale ones darkened for print.
@@ -29,6 +28,7 @@ BLUE, RED, GREEN, ORANGE, PINK, SKY = (
     "#0072b2", "#d55e00", "#009e73", "#b87f00", "#b0548e", "#3d95c8",
 )  # fmt: skip
 _INDIGO, _WINE, _OLIVE = "#332288", "#882255", "#77771b"
+_TEAL, _VIOLET = "#004d40", "#8a2be2"
 
 _FALLBACK_FONTS = ("DejaVu Sans", "Noto Serif CJK SC", "Noto Sans CJK SC", "Arial Unicode MS")
 _SETTINGS = {
@@ -106,7 +106,8 @@ _KNOWN = {
     "max-age": Look("Max-age", _WINE, "+", _DASH_DOT),
     "whittle": Look("Whittle", _INDIGO, "*", _DOTTED, filled=True),
     "mw-channel": Look("MW-channel", SKY, ">", _DASHED, filled=True),
-    "mw-learn": Look("MW-learn", _WINE, "<", _DOTTED),
+    "mw-learn": Look("MW-learn", _TEAL, "<", _DOTTED),
+    "mw-penalty": Look("MW-penalty", _VIOLET, "P", filled=True),
 }
 _COLORS = (BLUE, RED, GREEN, PINK, ORANGE, _INDIGO, _OLIVE, _WINE, SKY)
 _MARKERS = "osv^Dx+*"
@@ -225,6 +226,13 @@ def log_ticks(axis: Axis) -> None:
         ticker.FuncFormatter(lambda x, _: f"{x:,.0f}" if 1 <= x < 1e6 else f"{x:g}")
     )
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def short_ticks(axis: Axis) -> None:
+    """For huge values: a few ticks, each with its exponent. A shared one would hide the label."""
+    if max(map(abs, axis.get_view_interval())) >= 1e6:
+        axis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
 
 
 def whole_ticks(axis: Axis, most: int = 8) -> None:

@@ -21,9 +21,10 @@ _THROUGH, _NEW = pl.col("downlink") == "ok", pl.col("heard") == "new"
 _OUTCOMES = (
     (style.Look("New packet delivered", style.BLUE, "s", filled=True), _THROUGH & _NEW),
     (style.Look("Repeat delivered", style.BLUE, "s"), _THROUGH & ~_NEW),
-    (style.Look("Lost on the uplink", style.RED, "x"), pl.col("uplink") != "ok"),
+    (style.Look("Lost on the uplink", style.RED, "x"), ~pl.col("uplink").is_in(["ok", "not_sent"])),
     (style.Look("Lost on the downlink", "black", "v"), (pl.col("uplink") == "ok") & ~_THROUGH),
 )
+_WASTED = style.Look("Nothing to send", style.GREY, "_"), pl.col("uplink") == "not_sent"
 
 
 def timeline_part(arranged: Arrangement) -> Part | None:
@@ -112,7 +113,7 @@ def _schedule(case: Case, rows: pl.DataFrame, slots: range, which: str, caveat: 
     chart, (axes,) = style.new_figure(0.6 + 0.14 * count)
     grants = rows.filter(pl.col("granted") & pl.col("slot").is_between(slots[0], slots[-1]))
     entries = []
-    for look, condition in _OUTCOMES:
+    for look, condition in (*_OUTCOMES, *[_WASTED] * case.network.has_queues):
         found = grants.filter(condition & (pl.col("source") <= count))
         x, y = found["slot"].to_numpy(), found["source"].to_numpy()
         entries.append((axes.plot(x, y, **look.dots(), ms=2.7, mew=0.6)[0], look.label))
