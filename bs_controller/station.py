@@ -12,10 +12,11 @@ from aoi_core.compiling.kernels import at, kernel, rare, spliced
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
 from aoi_core.model.network import Network
 from aoi_core.model.streams import Purpose, stream_keys, uniform
-from bs_controller.estimation import prediction, queue_tracker, tracker
+from bs_controller.estimation import prediction, tracker
 from bs_controller.estimation.beliefs import LATEST
 from bs_controller.estimation.history import History, remember
-from bs_controller.estimation.queue_tracker import NO_QUEUES, QueueTracker, is_queued
+from bs_controller.estimation.queues import queue_tracker
+from bs_controller.estimation.queues.queue_tracker import NO_QUEUES, QueueTracker, is_queued
 from bs_controller.estimation.tracker import Tracker
 from bs_controller.policies.policy import Policy
 from bs_controller.policies.selection import leave_idle, select

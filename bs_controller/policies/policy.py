@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_core.model.network import Network
-from bs_controller.estimation.queue_tracker import why_too_large
+from bs_controller.estimation.queues.queue_tracker import why_too_large
 
 
 class CompiledState(NamedTuple):

@@ -1,10 +1,12 @@
 """A policy that leaves channels idle."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aoi_core.backend import Fate
+from aoi_testbed import load, run
 from bs_controller.controller import Controller
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.stepper import Stepper
@@ -57,3 +59,14 @@ def test_an_idle_channel_is_as_good_as_one_given_to_a_spare_source(network, lead
     for name in ("destination_timestamp", "source_estimate", "destination_estimate"):
         assert np.array_equal(idle.recorder.trace[name], busy.recorder.trace[name][:, :count]), name
     assert np.array_equal(idle.station.known.uplink_now, busy.station.known.uplink_now[:count])
+
+
+@pytest.mark.parametrize("decorator", ["", "@njit"], ids=["plain", "compiled"])
+def test_a_users_policy_idles_only_if_it_is_declared_to(tmp_path, decorator):
+    """Granted whenever its age is 4, a source on a perfect link has the ages 1 to 4 in turn."""
+    code = "def weights(view):\n    return view.destination_age - 3"
+    (file := tmp_path / "lazy.py").write_text(f"from numba import njit\n{decorator}\n{code}")
+    network = {"sources": 1, "channels": 1, "generation": {"periodic": 1}}
+    policies = [{"file": str(file), "idle": True}, {"file": str(file), "name": "busy"}]
+    table = run(load({"slots": 400, "network": network, "policies": policies})).table()
+    assert table.select("policy", "grants", "aoi").rows() == [("lazy", 100, 2.5), ("busy", 400, 1)]

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from aoi_testbed import load, run
+from aoi_testbed import InputError, load, run
 from benchmarks.against_release import RELEASE, released_checkout
 from bs_controller.remote.health import probe_lab
 from tests.support.agents import (
@@ -65,6 +65,24 @@ def test_released_agents_are_refused_for_a_lead_before_any_run(released_lab, tmp
     assert "`aoi-testbed deploy`, or set network.grant_lead=0" in done.stderr
     assert last_runs() == before
     assert not (tmp_path / "manifest.json").exists()
+
+
+def test_released_agents_serve_a_policy_that_idles(released_lab):
+    changes = {"slots": 300, "runs": 1, "policies": "mw-penalty", "network.transmission_cost": 300}
+    experiment = load(QUICKSTART, changes)
+    (result,) = run(experiment, lab=released_lab.path).to_dict()["results"]
+    assert result["sources"] == run(experiment).to_dict()["results"][0]["sources"]
+    assert 0 < sum(source["grants"] for source in result["sources"]) < 2 * 300
+
+
+def test_released_agents_serve_all_but_the_sources_with_a_queue(release, released_lab, tmp_path):
+    changes = {"slots": 300, "runs": 1, "policies": "mw-e", "network.queue": {"fifo": 2}}
+    experiment = load(QUICKSTART, changes)
+    with pytest.raises(InputError, match=r"Agent sources runs version 0\.1\.0, whose sources keep"):
+        run(experiment, lab=released_lab.path)
+    with running(write_lab(tmp_path), dict.fromkeys(("base", "destinations"), release)) as lab:
+        (result,) = run(experiment, lab=lab.path).to_dict()["results"]
+    assert result["sources"] == run(experiment).to_dict()["results"][0]["sources"]
 
 
 def test_a_released_controller_runs_on_our_agents(release, simulation, tmp_path):

@@ -7,8 +7,10 @@ slot s holds
 
     weight = P(A = s)        gain = E[s − τD; A = s]
 
-A belief's cells are a ring over slots, and are zero outside its window. For a Bernoulli source the
-last cell can be *open*: it stands for A ≥ s, with a packet in each slot from s on by chance λ.
+times a factor that all cells share, so that a grant that brings nothing need touch only those up to
+its own slot. A belief's cells are a ring over slots, and are zero outside its window. For a
+Bernoulli source the last cell can be *open*: it stands for A ≥ s, with a packet in each slot from
+s on by chance λ.
 """
 
 from __future__ import annotations
@@ -24,6 +26,7 @@ from aoi_core.model.laws import Bernoulli, Law, survival
 from bs_controller.estimation.beliefs import Record
 
 _NEGLIGIBLE = 1e-15  # the weight of a cell at either end that is given up
+_LEAST_TOTAL = 0.01  # below it the sums are made afresh, before rounding can matter
 
 CELL = record([("weight", "f8"), ("gain", "f8")])
 WINDOW = record(
@@ -33,6 +36,9 @@ WINDOW = record(
         ("low", "i8"),  # the first and the last slot that A can be
         ("high", "i8"),
         ("is_open", "?"),
+        ("total", "f8"),  # of the weights
+        ("origin", "i8"),
+        ("lag", "f8"),  # E[origin − τD], times `total`
     ]
 )
 PERIODS = record(
@@ -101,6 +107,7 @@ def pin(cells: np.ndarray, window: Record, slot: int, gain: float) -> None:
     cell = cell_of(cells, window, slot)
     cell.weight, cell.gain = 1.0, gain
     window.low, window.high, window.is_open = slot, slot, False
+    window.total, window.origin, window.lag = 1.0, slot, gain
 
 
 @rare
@@ -110,6 +117,7 @@ def copy(cells: np.ndarray, old: Record, new: Record) -> None:
         was, cell = cell_of(cells, old, slot), cell_of(cells, new, slot)
         cell.weight, cell.gain = was.weight, was.gain
     new.low, new.high, new.is_open = old.low, old.high, old.is_open
+    new.total, new.origin, new.lag = old.total, old.origin, old.lag
 
 
 @rare
@@ -130,9 +138,11 @@ def _trim(cells: np.ndarray, window: Record, room: int) -> None:
         else:
             last.weight, last.gain = 0.0, 0.0
             window.high, window.is_open = window.high - 1, False
+    window.total, window.origin, window.lag = 1.0, window.low, 0.0
     for slot in range(window.low, window.high + 1):
         cell = cell_of(cells, window, slot)
         cell.weight, cell.gain = cell.weight / total, cell.gain / total
+        window.lag += cell.gain + (window.origin - slot) * cell.weight
 
 
 @rare
@@ -158,7 +168,7 @@ def chance_by(cells: np.ndarray, window: Record, slot: int) -> float:
     chance = 0.0
     for own in range(window.low, min(window.high, slot) + 1):
         chance += cell_of(cells, window, own).weight
-    return chance
+    return chance / window.total
 
 
 @rare
@@ -168,25 +178,40 @@ def miss(cells: np.ndarray, window: Record, slot: int, uplink: float) -> bool:
         return False
     for own in range(window.low, min(window.high, slot) + 1):
         cell = cell_of(cells, window, own)
+        window.total -= uplink * cell.weight
+        window.lag -= uplink * (cell.gain + (window.origin - own) * cell.weight)
         cell.weight, cell.gain = (1 - uplink) * cell.weight, (1 - uplink) * cell.gain
-    _trim(cells, window, 0)
+        if own == window.low < window.high and cell.weight <= _NEGLIGIBLE * _LEAST_TOTAL:
+            cell.weight, cell.gain = 0.0, 0.0
+            window.low += 1
+    if window.total < _LEAST_TOTAL:
+        _trim(cells, window, 0)
     return True
+
+
+@rare
+def deliver(cells: np.ndarray, window: Record, slot: int, chance: float) -> None:
+    """With this `chance` the next packet reaches the destination, if there is one by `slot`."""
+    for own in range(window.low, min(window.high, slot) + 1):
+        cell = cell_of(cells, window, own)
+        window.lag -= chance * cell.gain
+        cell.gain *= 1 - chance
 
 
 @rare
 def receive(cells: np.ndarray, window: Record, slot: int, delivery: float) -> bool:
     """The next packet came in `slot`, and reaches the destination with chance `delivery`.
 
-    If the model rules that out, False, and the packet is taken to be new in `slot`.
+    If the model rules that out, False, and the packet is taken to be new in `slot`. Call `renew`
+    next.
     """
     is_possible = chance_by(cells, window, slot) > 0
     if not is_possible:
-        pin(cells, window, slot, mean_lag(cells, window, slot))
+        pin(cells, window, slot, mean_lag(window, slot))
     if window.high > slot:
         _clear(cells, window, slot + 1, window.high)
         window.high, window.is_open = slot, False
-    for own in range(window.low, window.high + 1):
-        cell_of(cells, window, own).gain *= 1 - delivery
+    deliver(cells, window, slot, delivery)
     return is_possible
 
 
@@ -263,14 +288,10 @@ def _skip_bernoulli(cells: np.ndarray, law: Record, window: Record, last: int) -
         weight, gain = (1 - share) * weight, (1 - share) * (gain + weight)
 
 
-@rare
-def mean_lag(cells: np.ndarray, window: Record, slot: int) -> float:
+@inner
+def mean_lag(window: Record, slot: int) -> float:
     """E[`slot` − τD]."""
-    lag = 0.0
-    for own in range(window.low, window.high + 1):
-        cell = cell_of(cells, window, own)
-        lag += cell.gain + (slot - own) * cell.weight
-    return lag
+    return window.lag / window.total + (slot - window.origin)
 
 
 @rare
@@ -284,4 +305,4 @@ def mean_gain(cells: np.ndarray, periods: Periods, law: Record, window: Record, 
         else:
             age = periods.mean_ages[law.ages + waited] if waited < law.horizon else law.steady_age
         gain += cell.gain + (waited - age) * cell.weight
-    return gain
+    return gain / window.total

@@ -18,10 +18,10 @@ from aoi_core.errors import InputError
 from aoi_core.model.laws import Bernoulli, Law
 from aoi_core.model.network import Source
 from aoi_core.model.queues import Discipline
-from bs_controller.estimation import next_packet
 from bs_controller.estimation.beliefs import LATEST, OUTLOOK, SETTLED, Record
-from bs_controller.estimation.next_packet import CELL, PERIODS, WINDOW, Periods
 from bs_controller.estimation.prediction import END, Pending
+from bs_controller.estimation.queues import next_packet
+from bs_controller.estimation.queues.next_packet import CELL, PERIODS, WINDOW, Periods
 from bs_controller.estimation.tracker import NONE, Tracker, delivery_chance
 
 _MOST_PERIODS = 2_000  # that a law may have: each reception costs up to their square
@@ -79,6 +79,7 @@ class QueueTracker(NamedTuple):
         table["applied"] = NONE
         windows = np.zeros((len(sources), 3), WINDOW)
         windows["span"], windows["low"], windows["high"] = sizes[:, np.newaxis], 1, 1
+        windows["total"] = 1
         windows["start"] = _starts(np.repeat(sizes, 3)).reshape(-1, 3)
         cells = np.zeros(3 * sizes.sum(), CELL)
         first = windows["start"][queued, SETTLED] + 1  # slot 1 has a packet, and τD is 0
@@ -257,7 +258,7 @@ def estimate(
             window = state.windows[source, OUTLOOK]
             _predict(state, tracker.pending, source, window, slot)
         law = state.laws[source]
-        lag[source] = next_packet.mean_lag(state.cells, window, slot)
+        lag[source] = next_packet.mean_lag(window, slot)
         gain = next_packet.mean_gain(state.cells, state.periods, law, window, slot)
         source_age[source] = lag[source] - gain
 
@@ -270,7 +271,7 @@ def _update(state: QueueTracker, tracker: Tracker, source: int, now: int) -> int
     while own.settled < own.logged:
         outcome = _outcome(state, own, own.settled)
         waited = now - 1 - outcome.slot
-        if waited >= path.soonest:
+        if waited >= path.soonest and path.downlink < 1:
             own.applied = NONE  # every slot of silence now makes a loss likelier
         if outcome.heard != Heard.NOTHING and waited < path.wait:
             break
@@ -299,8 +300,6 @@ def _predict(state: QueueTracker, pending: Pending, source: int, window: Record,
     while index != END:
         grant = pending.grants[at(index)]
         _reach(state, source, window, grant.slot)
-        if window.low == grant.slot:
-            cell = next_packet.cell_of(state.cells, window, grant.slot)
-            cell.gain *= 1 - pending.queues[source].reliability
+        next_packet.deliver(state.cells, window, grant.slot, pending.queues[source].reliability)
         index = grant.next
     _reach(state, source, window, slot)

@@ -1,0 +1,1 @@
+"""The estimator of the sources that have a queue."""
