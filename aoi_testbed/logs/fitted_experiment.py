@@ -22,10 +22,14 @@ from aoi_testbed.logs.packet_log import Packets
 from aoi_testbed.logs.sawtooth import Sawtooth
 from aoi_testbed.logs.slotted_age import age_when_resending, age_when_sending_once
 from aoi_testbed.logs.timestamps import Warn
+from bs_controller.estimation.queues.queue_tracker import why_too_large
 
 FITS = ("laws", "updates")
 _FAR = 0.05
 _MOST_SLOTS = 10_000_000
+# A log's packets were each sent once. With a channel to itself a source does that under any queue
+# but `freshest`. On a shared channel this one lets a packet wait for its grant, and stays stable.
+_SEND_ONCE = {"fifo": 1}
 
 
 class _Laws(NamedTuple):
@@ -79,10 +83,17 @@ def fit_experiment(
         "delay": [each.delay.low if is_fixed(each.delay) else _law(each.delay) for each in laws],
         "generation": [_law(each.generation) for each in laws],
     }
+    if fit == "laws":  # the other has no loss and one delay, so resending changes nothing
+        network["queue"] = dict(_SEND_ONCE)
     try:
-        parse_network(Node.of(network, "the experiment", Path()))
+        parsed = parse_network(Node.of(network, "the experiment", Path()))
     except InputError as error:
         raise InputError(f"{error} A longer --slot makes the laws shorter.") from None
+    if why_too_large(parsed.sources):
+        raise InputError(
+            "The log's laws span too many slots for the scheduler to follow the sources' queues. "
+            "Give a longer --slot, or --fit updates."
+        )
     longest = max(each.generation.mean / each.reliability for each in laws)
     document = {
         "slots": min(max(10 ** math.ceil(math.log10(2000 * longest)), 100_000), _MOST_SLOTS),
@@ -149,24 +160,22 @@ def _law(law: Delay) -> dict[str, Any]:
 
 def _compared(packets: Packets, teeth: Sawtooth, laws: _Laws, slot: float) -> dict[str, Any]:
     """The model counts each slot's age at its end, half a slot above its mean within the slot."""
-    slots, measured = age_when_resending(*laws), teeth.mean() / 1e9
+    slots, measured = age_when_sending_once(*laws), teeth.mean() / 1e9
     return {
         "source": packets.source,
         "age_slots": slots,
         "age_seconds": (slots - 0.5) * slot,
-        "sent_once_age_seconds": (age_when_sending_once(*laws) - 0.5) * slot,
+        "resending_age_seconds": (age_when_resending(*laws) - 0.5) * slot,
         "log_age_seconds": measured,
         "difference": (slots - 0.5) * slot / measured - 1,
     }
 
 
 def _why_far(packets: Packets, entry: dict[str, Any], fit: str) -> str:
-    measured, once = entry["log_age_seconds"], entry["sent_once_age_seconds"]
     text = f"The experiment's age for {packets.label} is {entry['difference']:+.0%} from the log's."
     if fit == "updates":
         return f"{text} Give a shorter --slot."
-    if once - entry["age_seconds"] > _FAR * measured / 2:
-        text += " The model resends a packet in every slot, which hides losses and slow packets."
-    if abs(once / measured - 1) > _FAR / 2:
-        text += " The log's periods, delays and losses depend on each other, or the slot is long."
-    return f"{text} With --fit updates, the experiment starts from the log's age."
+    return (
+        f"{text} The log's periods, delays and losses depend on each other, or the slot is long. "
+        "With --fit updates, the experiment starts from the log's age."
+    )

@@ -32,7 +32,7 @@ _AGES = {
 }
 _TIMES = {"period": "period", "mean delay": "delay", "99%": "delay_p99"}
 _COUNTS = ("packets", "lost", "overtaken", "repeated")
-_FITTED = {"log": "log_age", "sent once": "sent_once_age", "experiment": "age"}
+_FITTED = {"log": "log_age", "if resent": "resending_age", "experiment": "age"}
 
 
 def check_files(files: Mapping[str, Path], log: Path, overwrite: bool) -> None:

@@ -13,7 +13,7 @@ def _source_age(generation: Delay) -> float:
 
 
 def age_when_resending(generation: Delay, delay: Delay, reliability: float) -> float:
-    """As in the model: the newest packet is sent in every slot, each time with new draws.
+    """The queue `freshest`: the newest packet is sent in every slot, each time with new draws.
 
     E[h] = 1 + E[z] + Σₐ Πᵢ≤ₐ (1 − p·P(θ ≤ i))
 
@@ -25,7 +25,7 @@ def age_when_resending(generation: Delay, delay: Delay, reliability: float) -> f
 
 
 def age_when_sending_once(generation: Delay, delay: Delay, reliability: float) -> float:
-    """Each packet is sent only in the slot of its generation.
+    """Any other queue: each packet is sent only in the slot of its generation.
 
     E[h] = 1 + E[z] + E[X]·E[M], by Wald's identity, where M counts the newest packets, back to the
     last that has arrived.

@@ -52,7 +52,7 @@ def test_the_half_slot(slot):
     network = result.experiment()["network"]
     assert (network["generation"], network["delay"]) == ([{"periodic": 500 / slot}], [100 / slot])
     assert entry["age_slots"] == pytest.approx(350 / slot + 0.5)
-    assert entry["age_seconds"] == entry["sent_once_age_seconds"] == pytest.approx(0.35)
+    assert [entry["age_seconds"], entry["resending_age_seconds"]] == pytest.approx([0.35, 0.35])
 
 
 def test_times_between_slots_keep_their_means():
@@ -62,12 +62,26 @@ def test_times_between_slots_keep_their_means():
     assert (source.generation.mean, source.delay.mean) == pytest.approx((50.5, 6.3))
 
 
-def test_sent_once_the_laws_give_the_age_of_a_log_that_follows_them():
+def test_the_laws_give_the_age_of_a_log_that_follows_them():
     result, entry = fitted(*lossy_log(), slot="10ms")
     assert result.experiment()["network"]["downlink_reliability"] == [pytest.approx(0.8, abs=0.01)]
-    assert entry["sent_once_age_seconds"] == pytest.approx(entry["log_age_seconds"], rel=0.01)
-    assert entry["difference"] < -0.3
-    assert "resends" in result.warnings[0]
+    assert entry["age_seconds"] == pytest.approx(entry["log_age_seconds"], rel=0.01)
+    assert entry["resending_age_seconds"] < 0.7 * entry["log_age_seconds"]
+    assert result.warnings == []
+
+
+def test_a_log_whose_delays_follow_its_periods_is_warned_of():
+    periods = np.tile([10, 10, 10, 400], 100)
+    sent = periods.cumsum()
+    result, entry = fitted(sent, sent + 280 * (periods > 10), slot="5ms")
+    assert abs(entry["difference"]) > 0.05
+    assert "depend on each other" in result.warnings[-1]
+
+
+def test_laws_too_wide_for_the_estimator_are_refused():
+    sent = np.arange(1, 2500).cumsum()
+    with pytest.raises(InputError, match="longer --slot, or --fit updates"):
+        fitted(sent, sent + 5, slot="1ms")
 
 
 def test_the_fit_to_updates_gives_the_logs_age():
@@ -83,6 +97,10 @@ def test_the_written_file_simulates_to_the_age_that_is_reported(invoke, fit):
     simulated = run(load(document["files"]["experiment"], changes)).table()["aoi"].to_list()
     reported = [entry["age_slots"] for entry in document["experiment"]["ages"]]
     assert simulated == pytest.approx(reported, rel=0.015)
+    changes["network.queue"] = "freshest"
+    simulated = run(load(document["files"]["experiment"], changes)).table()["aoi"].to_numpy()
+    reported = [entry["resending_age_seconds"] for entry in document["experiment"]["ages"]]
+    assert (simulated - 0.5) * 0.05 == pytest.approx(reported, rel=0.015)
 
 
 @pytest.mark.parametrize(
