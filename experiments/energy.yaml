@@ -13,4 +13,4 @@ network:
   delay: 5
   generation: {uniform: [2, 4]}
 sweep:
-  network.transmission_cost: [0, 100, 150, 220, 330, 500, 800, 1500]
+  network.transmission_cost: [0, 60, 100, 150, 240, 400, 700, 1200]
