@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from aoi_core.backend import Truth
+from aoi_core.compiling.references import LastReference
 from aoi_core.model.scenario import Scenario
-from bs_controller.estimation.learning import Learner
+from bs_controller.estimation.learning.learner import Learner
 from bs_controller.policies.calling import BoundPolicy
 from bs_controller.policies.policy import Policy
 from bs_controller.recorder import ROW, Recorder
@@ -34,6 +35,7 @@ class Controller:
         shown = (believed, self.station) if policy.reads_history else (believed,)
         self._policy_state = policy.state(*shown) if policy.state else None
         self._bound: tuple[Station, Truth, BoundPolicy] | None = None
+        self._station_reference, self._recorder_reference = LastReference(), LastReference()
         self._trace = np.zeros((trace_slots, len(scenario.network.sources)), ROW)
         self.recorder = self._recorder_for(range(1, (scenario.warmup or scenario.slots) + 1))
 
@@ -52,9 +54,7 @@ class Controller:
         learner, warmup = self.learner, self.scenario.warmup
         while self.slots < last:
             if learner and self.slots == learner.next_review:
-                reviewed = learner.review(self.station)
-                known = reviewed.known.continuing(self.station.known)
-                self.station = reviewed._replace(known=known)
+                self.station = learner.review(self.station)
             if warmup and self.slots == warmup:
                 self.recorder = self._recorder_for(range(warmup + 1, self.scenario.last_slot + 1))
             end = min(last, learner.next_review) if learner else last
@@ -62,12 +62,15 @@ class Controller:
             yield self.slots + 1, end
             self.slots = end
 
+    def references(self) -> tuple[Station, Recorder]:
+        """The present station and recorder, as kernels take them."""
+        return self._station_reference(self.station), self._recorder_reference(self.recorder)
+
     def bound_policy(self, truth: Truth) -> BoundPolicy:
         """The policy, ready to fill the present station's weights."""
         station = self.station
         if not (self._bound and self._bound[0] is station and self._bound[1] is truth):
-            state = self._policy_state
-            bound = BoundPolicy(self.policy, station.known, truth, state, station.weights)
+            bound = BoundPolicy(self.policy, station, truth, self._policy_state)
             self._bound = station, truth, bound
         return self._bound[2]
 

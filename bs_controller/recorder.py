@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, record
+from aoi_core.arrays import Floats, Index, Ints, record
 from aoi_core.backend import Fate, Heard, Observation, Truth
-from aoi_core.compiling.kernels import at, inner, kernel
+from aoi_core.compiling.kernels import apart, at, inner, kernel
+from aoi_core.compiling.lanes import Where, bits_unequal, four, lowest_bit, summed
 from aoi_core.model.network import Network
-from bs_controller.estimation.beliefs import Record
 from bs_controller.penalty_score import PenaltyScore, add_penalties
-
-Estimates = tuple[Floats, Floats, Ints]
-"""The `source_age`, `destination_age` and `acknowledged` of the view that decided a slot."""
+from bs_controller.schedule import estimates_of
+from bs_controller.station import Station
 
 BATCHES = 20  # equal stretches of a run, whose means give a single run its interval
 TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
@@ -28,9 +27,7 @@ _AGES, _PENALTIES = 0, BATCHES  # where the batches of each start
 
 _SCORE = record(
     [
-        ("priority", "f8"),
-        ("held", "i8"),  # τD
-        ("since", "i8"),  # the first slot with this τD
+        ("since", "i8"),  # the first slot with the τD that is held
         ("age_sum", "f8"),  # over the slots before `since`
         ("peak_sum", "f8"),
         ("peaks", "i8"),
@@ -64,11 +61,12 @@ ROW = record(
 
 class Recorder(NamedTuple):
     scores: np.ndarray  # (N,) of _SCORE
-    refreshed: Ints  # (N,) scratch
+    priority: Floats  # (N,)
+    held: Ints  # (N,) τD
     source_errors: Floats  # (N,) Σ (τ̂S − τS)²; empty if the policy estimates nothing
     destination_errors: Floats
     fates: Ints  # (N, 2, Fate): uplink and downlink counts
-    slopes: Floats  # (N, bins, 2): see `_close_tooth`
+    slopes: Floats  # (bins, N, 2): see `_close_tooth`
     batches: Floats  # (2·BATCHES,) Σ α·h of each batch, and then Σ α·f(h)
     batch_slots: int
     first_slot: int  # the first that is counted
@@ -83,22 +81,30 @@ class Recorder(NamedTuple):
         """For the slots `counted`, which follow whatever came before them."""
         count = len(network.sources)
         scores = np.zeros(count, _SCORE)
-        scores["priority"], scores["since"] = [s.priority for s in network.sources], counted.start
+        scores["since"] = counted.start
         queues = np.zeros(count * network.has_queues, _QUEUE)
         queues["counts"] = [not s.queue.is_freshest for s in network.sources[: len(queues)]]
         return cls(
             scores=scores,
-            refreshed=np.zeros(count, np.int64),
+            priority=np.array([source.priority for source in network.sources], np.float64),
+            held=np.zeros(count, np.int64),
             source_errors=np.zeros(count * estimates),
             destination_errors=np.zeros(count * estimates),
             fates=np.zeros((count, 2, len(Fate)), np.int64),
-            slopes=np.zeros((count, _bin(counted.stop - 1) + 1, 2)),
+            slopes=np.zeros((_bin(counted.stop - 1) + 1, count, 2)),
             batches=np.zeros(2 * BATCHES),
             batch_slots=-(-len(counted) // BATCHES),
             first_slot=counted.start,
             trace=trace,
             penalty_score=PenaltyScore.of(network),
             queues=queues,
+        )
+
+    @classmethod
+    def of_nothing(cls, network: Network) -> Recorder:
+        """One whose first slot never comes."""
+        return cls.of(network, range(1), np.zeros((0, 0), ROW), estimates=False)._replace(
+            first_slot=2**62
         )
 
     def ewsaoi(self, slots: int) -> float:
@@ -133,7 +139,9 @@ class Recorder(NamedTuple):
         scores, count = self.scores, len(self.scores)
         ages = np.zeros((count, 2 + len(TAILS)))
         last = self.first_slot - 1 + slots
-        _summarise(scores, self.slopes, slots, last, np.array(list(TAILS.values())), ages)
+        _summarise(
+            scores, self.held, self.slopes, slots, last, np.array(list(TAILS.values())), ages
+        )
         aoi, highest, *tails = ages.T.tolist()
         peaks = zip(scores["peak_sum"].tolist(), scores["peaks"].tolist(), strict=True)
         up, down = self.fates.transpose(1, 2, 0).tolist()
@@ -172,19 +180,27 @@ class Recorder(NamedTuple):
 
 
 @inner
-def record_ages(recorder: Recorder, truth: Truth, estimates: Estimates, slot: int) -> None:
-    """Count the start of `slot`."""
-    source_age, destination_age, _ = estimates
-    weighted, count = 0.0, 0
-    for source in range(len(recorder.scores)):
-        score, held = recorder.scores[source], truth.destination_timestamp[source]
-        weighted += score.priority * (slot - held)
-        recorder.refreshed[at(count)] = source
-        count += held != score.held
-    for j in range(count):
-        which = at(recorder.refreshed[j])
-        _close_tooth(recorder.scores[which], recorder.slopes[which], slot - 1)
-        recorder.scores[which].held = truth.destination_timestamp[which]
+def record_ages(recorder: Recorder, truth: Truth, station: Station, slot: int) -> None:
+    """Count the start of `slot`, and the errors of the estimates that decided it."""
+    if slot < recorder.first_slot:
+        return
+    first, count, weighted = 0, len(recorder.held), 0.0
+    while first < count:  # listed as bits: one unpredictable branch, not one for each source
+        source, end, refreshed = first, min(first + 64, count), 0
+        while source + 4 <= end:
+            weighted, bits = _count(recorder, truth, station, slot, weighted, four(source))
+            refreshed |= bits << (source - first)
+            source += 4
+        while source < end:
+            weighted, bits = _count(recorder, truth, station, slot, weighted, at(source))
+            refreshed |= bits << (source - first)
+            source += 1
+        while refreshed:
+            which = at(first + lowest_bit(refreshed))
+            _close_tooth(recorder, which, slot - 1)
+            recorder.held[which] = truth.destination_timestamp[which]
+            refreshed &= refreshed - 1
+        first = end
     batch = at(slot - recorder.first_slot) // at(recorder.batch_slots)
     recorder.batches[batch] += weighted
     if len(recorder.penalty_score.tallies):
@@ -193,11 +209,24 @@ def record_ages(recorder: Recorder, truth: Truth, estimates: Estimates, slot: in
     if len(recorder.queues) and slot == recorder.first_slot:
         for source in range(len(recorder.queues)):
             recorder.queues[source].dropped_before = truth.dropped[source]
-    if len(recorder.source_errors):
-        _add_errors(recorder.source_errors, source_age, truth.source_timestamp, slot)
-        _add_errors(recorder.destination_errors, destination_age, truth.inbound_timestamp, slot)
     if len(recorder.trace):
-        _trace_ages(recorder.trace[(slot - 1) % len(recorder.trace)], truth, estimates, slot)
+        _trace_ages(recorder, truth, station, slot)
+
+
+@inner
+def _count(
+    recorder: Recorder, truth: Truth, station: Station, slot: int, total: float, sources: Where
+) -> tuple[float, int]:
+    """`total` with the α·h of these sources, and a bit for each whose τD is new."""
+    if len(recorder.source_errors):
+        source_age, destination_age, _ = estimates_of(station.schedule, station.known, slot)
+        error = source_age[sources] - (slot - truth.source_timestamp[sources])
+        recorder.source_errors[sources] += error * error
+        error = destination_age[sources] - (slot - truth.inbound_timestamp[sources])
+        recorder.destination_errors[sources] += error * error
+    held = truth.destination_timestamp[sources]
+    weighted = summed(total, recorder.priority[sources] * (slot - held))
+    return weighted, bits_unequal(held, recorder.held[sources])
 
 
 @inner
@@ -205,6 +234,8 @@ def record_outcomes(
     recorder: Recorder, truth: Truth, observation: Observation, grants: Ints, slot: int
 ) -> None:
     """Count what became of the grants of `slot`."""
+    if slot < recorder.first_slot:
+        return
     for k in range(len(grants)):
         if grants[k] < 0:  # an idle channel
             continue
@@ -212,25 +243,28 @@ def record_outcomes(
         recorder.fates[source, 0, at(truth.uplink[k])] += 1
         recorder.fates[source, 1, at(truth.downlink[k])] += 1
         recorder.scores[source].repeats += observation.heard[k] == Heard.REPEAT
-        if len(recorder.trace):
-            row = recorder.trace[(slot - 1) % len(recorder.trace), source]
-            row.channel, row.heard = k, observation.heard[k]
-            row.uplink, row.downlink = truth.uplink[k], truth.downlink[k]
     for index in range(len(recorder.queues)):
         queue = recorder.queues[index]
         queue.dropped, queue.queued = truth.dropped[index], truth.queued[index]
+    if len(recorder.trace):
+        _trace_outcomes(recorder, truth, observation, grants, slot)
 
 
-@inner
-def _add_errors(squares: Floats, ages: Floats, timestamps: Ints, slot: int) -> None:
-    for source in range(len(squares)):
-        error = ages[source] - (slot - timestamps[source])
-        squares[source] += error * error
+@apart
+def _trace_outcomes(
+    recorder: Recorder, truth: Truth, observation: Observation, grants: Ints, slot: int
+) -> None:
+    for k in range(len(grants)):
+        if grants[k] >= 0:
+            row = recorder.trace[(slot - 1) % len(recorder.trace), grants[k]]
+            row.channel, row.heard = k, observation.heard[k]
+            row.uplink, row.downlink = truth.uplink[k], truth.downlink[k]
 
 
-@inner
-def _trace_ages(rows: np.ndarray, truth: Truth, estimates: Estimates, slot: int) -> None:
-    source_age, destination_age, acknowledged = estimates
+@apart
+def _trace_ages(recorder: Recorder, truth: Truth, station: Station, slot: int) -> None:
+    source_age, destination_age, acknowledged = estimates_of(station.schedule, station.known, slot)
+    rows = recorder.trace[(slot - 1) % len(recorder.trace)]
     for source in range(len(rows)):
         row = rows[source]
         row.source_timestamp = truth.source_timestamp[source]
@@ -242,24 +276,25 @@ def _trace_ages(rows: np.ndarray, truth: Truth, estimates: Estimates, slot: int)
 
 
 @inner
-def _close_tooth(score: Record, slopes: Floats, last: int) -> None:
+def _close_tooth(recorder: Recorder, source: Index, last: int) -> None:
     """Count one tooth of the age's sawtooth, which ends in slot `last`.
 
     A tooth from age a + 1 to b spends (b − x)⁺ − (a − x)⁺ slots above any x. So a signed count
     and sum of the a and b in each bin give the exact tail at every bin's edge, in O(1) a tooth.
     """
+    score, held, slopes = recorder.scores[source], recorder.held[source], recorder.slopes
     if last < score.since:  # the tooth belongs to the warm-up
         return
-    floor, peak = max(score.since - 1 - score.held, 0), max(last - score.held, 0)
+    floor, peak = max(score.since - 1 - held, 0), max(last - held, 0)
     score.age_sum += 0.5 * (peak - floor) * (peak + floor + 1)
     score.peak_sum += peak
     score.peaks += 1
     score.highest, score.since = max(score.highest, peak), last + 1
     top, bottom = at(_bin(peak)), at(_bin(floor))
-    slopes[top, 0] += 1
-    slopes[top, 1] += peak
-    slopes[bottom, 0] -= 1
-    slopes[bottom, 1] -= floor
+    slopes[top, source, 0] += 1
+    slopes[top, source, 1] += peak
+    slopes[bottom, source, 0] -= 1
+    slopes[bottom, source, 1] -= floor
 
 
 @kernel
@@ -278,18 +313,24 @@ def _lowest_in(bin_: int) -> int:
 
 @kernel
 def _summarise(
-    scores: np.ndarray, slopes: Floats, slots: int, last: int, shares: Floats, out: Floats
+    scores: np.ndarray,
+    held: Ints,
+    slopes: Floats,
+    slots: int,
+    last: int,
+    shares: Floats,
+    out: Floats,
 ) -> None:
     """Each source's mean, largest age and quantiles, with its unfinished tooth."""
     for source in range(len(scores)):
         score = scores[source]
-        floor, peak = score.since - 1 - score.held, last - score.held
+        floor, peak = score.since - 1 - held[source], last - held[source]
         highest = max(score.highest, peak)
         out[source, 0] = (score.age_sum + 0.5 * (peak - floor) * (peak + floor + 1)) / slots
         out[source, 1:] = highest
         count = total = 0.0
         for bin_ in range(_bin(highest), -1, -1):
-            count, total = count + slopes[source, bin_, 0], total + slopes[source, bin_, 1]
+            count, total = count + slopes[bin_, source, 0], total + slopes[bin_, source, 1]
             age = _lowest_in(bin_)
             above = total - count * age + max(peak - age, 0) - max(floor - age, 0)
             for j in range(len(shares)):

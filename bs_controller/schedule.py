@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.compiling.kernels import at, inner, rare, spliced
+from aoi_core.compiling.kernels import at, inner, spliced
 from aoi_core.model.network import Network
 from bs_controller.policies.view import View
 
@@ -49,7 +49,7 @@ def grants_of(schedule: Schedule, slot: int) -> Ints:
     return schedule.grants[at(slot & (len(schedule.grants) - 1))]
 
 
-@rare
+@inner
 def keep_view(schedule: Schedule, view: View, slot: int) -> None:
     place = at(slot & (len(schedule.grants) - 1))
     for source in range(len(view.source_age)):

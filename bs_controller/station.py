@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints, record
 from aoi_core.backend import IDLE, Heard, Observation
-from aoi_core.compiling.kernels import at, kernel, rare, spliced
+from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
 from aoi_core.model.network import Network
 from aoi_core.model.streams import Purpose, stream_keys, uniform
@@ -70,12 +70,11 @@ class Station(NamedTuple):
         )
 
 
-@spliced
+@inner
 def update_estimates(station: Station, slot: int) -> None:
     """Bring the view's estimates to the start of `slot`, which is about to be decided."""
     if station.estimates:
-        view = station.known
-        tracker.estimate(station.tracker, slot, view.source_age, view.destination_age)
+        _estimate(station, slot)
     if station.schedule.lead and len(station.uplinks):
         _predict_uplinks(station, slot)
     if len(station.queues.sources):
@@ -83,6 +82,12 @@ def update_estimates(station: Station, slot: int) -> None:
         queue_tracker.estimate(
             station.queues, station.tracker, slot, view.source_age, view.destination_age
         )
+
+
+@apart
+def _estimate(station: Station, slot: int) -> None:
+    view = station.known
+    tracker.estimate(station.tracker, slot, view.source_age, view.destination_age)
 
 
 @kernel
@@ -96,49 +101,62 @@ def grant(station: Station, slot: int) -> None:
         if grants[k] != IDLE:
             station.known.last_granted[at(grants[k])] = slot
     if station.schedule.lead:
-        keep_view(station.schedule, station.known, slot)
-        for k in range(len(grants) * station.estimates):
-            if grants[k] != IDLE:
-                tracker.expect(station.tracker, grants[k], slot)
+        _grant_ahead(station, slot)
 
 
-@spliced
+@apart
+def _grant_ahead(station: Station, slot: int) -> None:
+    keep_view(station.schedule, station.known, slot)
+    for source in grants_of(station.schedule, slot):
+        if station.estimates and source != IDLE:
+            tracker.expect(station.tracker, source, slot)
+
+
+@inner
 def dice(station: Station, slot: int) -> float:
     return uniform(station.dice_key[0], slot)
 
 
-@spliced
-def observe(station: Station, observation: Observation, grants: Ints, slot: int) -> None:
+@inner
+def observe(station: Station, observation: Observation, slot: int) -> None:
     """Take in what `slot` brought."""
-    last_heard = station.known.last_heard
+    view, grants = station.known, grants_of(station.schedule, slot)
     for k in range(len(grants)):  # without a branch, which a lossy link makes unpredictable
         through = observation.heard[k] != Heard.NOTHING
         source = at(max(grants[k], 0))  # an idle channel leaves source 0 as it is
-        last_heard[source] = max(last_heard[source], slot * through)
-    if station.estimates:
-        for k in range(len(grants)):
-            if station.schedule.lead and grants[k] != IDLE:
-                tracker.resolve(station.tracker, grants[k])
-            heard = observation.heard[k]
-            if heard != Heard.NOTHING and not is_queued(station.queues, grants[k]):
-                tracker.hear(station.tracker, grants[k], slot, heard == Heard.REPEAT)
+        view.last_heard[source] = max(view.last_heard[source], slot * through)
     if station.listens:
         for j in range(observation.ack_count[0]):
-            ack, acknowledged = observation.acks[j], station.known.acknowledged
-            if station.known.feedback_delay[at(ack.source)] < np.inf:
+            ack, acknowledged = observation.acks[j], view.acknowledged
+            if view.feedback_delay[at(ack.source)] < np.inf:
                 acknowledged[at(ack.source)] = max(acknowledged[at(ack.source)], ack.timestamp)
-            if station.estimates and not is_queued(station.queues, ack.source):
-                tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)
+    if station.estimates:
+        _tell_tracker(station, observation, slot)
     if len(station.queues.sources):
         queue_tracker.observe(station.queues, station.tracker.paths, observation, grants, slot)
     if len(station.uplinks):
-        ready, chances = station.queues.ready, station.known.uplink_now
+        ready, chances = station.queues.ready, view.uplink_now
         _follow_uplinks(station.uplinks, grants, observation.heard, ready, chances)
     if len(station.history.events):
         remember(station.history, grants, observation, slot)
 
 
-@rare
+@apart
+def _tell_tracker(station: Station, observation: Observation, slot: int) -> None:
+    grants = grants_of(station.schedule, slot)
+    for k in range(len(grants)):
+        if station.schedule.lead and grants[k] != IDLE:
+            tracker.resolve(station.tracker, grants[k])
+        heard = observation.heard[k]
+        if heard != Heard.NOTHING and not is_queued(station.queues, grants[k]):
+            tracker.hear(station.tracker, grants[k], slot, heard == Heard.REPEAT)
+    for j in range(observation.ack_count[0] * station.listens):
+        ack = observation.acks[j]
+        if not is_queued(station.queues, ack.source):
+            tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)
+
+
+@apart
 def _follow_uplinks(
     uplinks: np.ndarray, grants: Ints, heard: Ints, ready: Floats, chances: Floats
 ) -> None:
@@ -161,7 +179,7 @@ def _follow_uplinks(
         chances[source] = link.bad + link.chance_good * (link.good - link.bad)
 
 
-@rare
+@apart
 def _predict_uplinks(station: Station, slot: int) -> None:
     """Under a grant lead: step each Gilbert-Elliott uplink on to `slot`, past its grants."""
     view, state = station.known, station.tracker

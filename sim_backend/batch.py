@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, record
 from aoi_core.compiling.dispatch import specialised
-from aoi_core.compiling.kernels import kernel
+from aoi_core.compiling.kernels import apart
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies import features
@@ -22,8 +22,8 @@ from bs_controller.policies.view import View, kept_view
 from bs_controller.recorder import Recorder
 from bs_controller.schedule import grants_of
 from bs_controller.slot_loop import close_slot, open_turn
-from bs_controller.station import Station, grant
-from bs_controller.stepper import Objective, look_beyond, slot_cost
+from bs_controller.station import Station, dice, grant, update_estimates
+from bs_controller.stepper import Objective, slot_cost
 from sim_backend.stacking import Rows, put_row, row_at, row_of, stacked
 from sim_backend.world import World, exchange
 
@@ -51,13 +51,15 @@ class _Run(NamedTuple):
 class Batch:
     """`count` runs of `scenario`. Each plays as a `Stepper` would, once `mw-e` has warmed it up.
 
-    Row i of each array belongs to run i, and is rewritten by `start` and `step`.
+    Row i of each array belongs to run i, and is rewritten by `start` and `step`. Nothing is
+    recorded unless there are `trace_slots`.
     """
 
     def __init__(self, scenario: Scenario, count: int, oracle: bool, trace_slots: int = 0) -> None:
         self._scenario, self._oracle, self._trace_slots = scenario, oracle, trace_slots
         sources = scenario.network.sources
         self._objective = Objective.of(scenario.network)
+        self._nothing = Recorder.of_nothing(scenario.network)
         self._progress = np.zeros(count, _PROGRESS)
         self._progress["is_over"] = True
         self.weights = np.zeros((count, len(sources)))
@@ -121,6 +123,8 @@ class Batch:
         scenario = replace(self._scenario, seed=seed)
         controller = Controller(scenario, BUILT_IN["mw-e"], run, self._trace_slots)
         recorders = [controller.recorder for _ in controller.stretches(scenario.last_slot)]
+        if not self._trace_slots:
+            recorders = [self._nothing]
         world = World.of(scenario.network, seed, run)
         return _Run(
             station=controller.station,
@@ -174,7 +178,7 @@ def _view_record(view: View) -> np.dtype:
     return np.dtype((np.record, np.dtype(kept, align=True)))
 
 
-@kernel
+@apart
 def _advance_all(
     kind: Any,
     table: np.ndarray,
@@ -212,13 +216,14 @@ def _advance_all(
                 close_slot(station, recorder, world.truth, world.observation, slot)
             deciding += 1
             if slot == schedule.last_slot:
-                progress.dice, progress.is_over = look_beyond(station, deciding), True
+                update_estimates(station, deciding)
+                progress.is_over = True
                 break
             recorder = run.counting if slot >= run.warmup else run.warming
-            progress.dice = open_turn(station, recorder, world.truth, deciding)
+            open_turn(station, recorder, world.truth, deciding)
             if run.warmup < deciding <= schedule.last_slot:
                 break
-        progress.slot = deciding
+        progress.slot, progress.dice = deciding, dice(station, deciding)
         features.describe_estimates(station.known, deciding, shown[index])
         if run.oracle:
             features.describe_truth(station.known, world.truth, deciding, shown[index])

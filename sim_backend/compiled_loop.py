@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from aoi_core.compiling.calls import call
-from aoi_core.compiling.kernels import kernel
+from aoi_core.compiling.kernels import apart
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
@@ -26,11 +26,10 @@ class CompiledLoop:
 
     def __call__(self, controller: Controller, first: int, last: int) -> None:
         policy = controller.bound_policy(self._world.truth)
-        station, recorder = by_reference(controller.station), by_reference(controller.recorder)
-        _play(station, recorder, self._reference, *policy.addresses, first, last)
+        _play(*controller.references(), self._reference, *policy.addresses, first, last)
 
 
-@kernel
+@apart
 def _play(
     station: Station,
     recorder: Recorder,
@@ -43,9 +42,9 @@ def _play(
     """`policy` and `arguments` are the addresses of a `BoundPolicy`."""
     schedule = station.schedule
     for deciding in decision_range(schedule, first, last):
-        dice = open_turn(station, recorder, world.truth, deciding)
+        open_turn(station, recorder, world.truth, deciding)
         if deciding <= schedule.last_slot:
-            call(policy, (arguments, deciding, dice))
+            call(policy, (arguments, deciding))
             grant(station, deciding)
         slot = deciding - schedule.lead
         if slot >= 1:

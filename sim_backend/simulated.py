@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import Backend
+from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.references import by_reference
 from aoi_core.model.scenario import Scenario
 from sim_backend import world
 
 
 class SimulatedBackend:
     def __init__(self, scenario: Scenario, run: int) -> None:
-        self._world = world.World.of(scenario.network, scenario.seed, run)
-        self.observation, self.truth = self._world.observation, self._world.truth
+        network = world.World.of(scenario.network, scenario.seed, run)
+        self.observation, self.truth = network.observation, network.truth
+        reference, grants = by_reference(network), np.zeros(1, np.int64)
+        self._exchange = partial(specialised(world.exchange, reference, 1, grants), reference)
 
     def announce(self, slot: int, grants: Ints) -> None:
         """Nothing can be done ahead."""
 
     def exchange(self, slot: int, grants: Ints) -> None:
-        world.exchange(self._world, slot, grants)
+        self._exchange(slot, np.ascontiguousarray(grants, np.int64))
 
     def details(self) -> dict[str, Any]:
         return {}

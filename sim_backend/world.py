@@ -8,7 +8,8 @@ import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
-from aoi_core.compiling.kernels import apart, at, inner, spliced
+from aoi_core.compiling.kernels import apart, at, inner, kernel
+from aoi_core.compiling.lanes import choose
 from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, passes
@@ -42,7 +43,7 @@ class World(NamedTuple):
         )
 
 
-@spliced
+@kernel
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
     for k in range(len(grants)):
@@ -80,15 +81,13 @@ def _send_nothing(world: World, k: int) -> None:
 @inner
 def _transmit(world: World, slot: int, k: int, source: int, timestamp: int) -> None:
     draws, truth, heard = world.draws, world.truth, world.observation.heard
-    # Both draws come first, so that they are ready when a branch on either is mispredicted.
+    # Without a branch on either draw, which the processor could not predict.
     up, down = passes(draws.uplink, source, slot), passes(draws.downlink, source, slot)
-    if not up:
-        heard[k], truth.uplink[k], truth.downlink[k] = Heard.NOTHING, Fate.CHANNEL, Fate.NOT_SENT
-        return
-    heard[k] = Heard.REPEAT if timestamp == world.last_heard[at(source)] else Heard.NEW
-    world.last_heard[at(source)], truth.uplink[k] = timestamp, Fate.OK
-    if not down:
-        truth.downlink[k] = Fate.CHANNEL
-        return
-    truth.downlink[k] = Fate.OK
+    last = world.last_heard[at(source)]
+    heard[k] = up * choose(timestamp == last, Heard.REPEAT.value, Heard.NEW.value)
+    world.last_heard[at(source)] = choose(up, timestamp, last)
+    truth.uplink[k] = choose(up, Fate.OK.value, Fate.CHANNEL.value)
+    truth.downlink[k] = choose(
+        up, choose(down, Fate.OK.value, Fate.CHANNEL.value), Fate.NOT_SENT.value
+    )
     forward(world.delay_line, draws, truth, slot, k, source, timestamp)

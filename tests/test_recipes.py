@@ -43,8 +43,10 @@ def test_one_edit_of_the_buffer_changes_every_backend(tmp_path, backend):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("*.pyc"))
     path = tmp_path / "aoi_core" / "model" / "buffers.py"
     (code,) = blocks("extending.md", "A source's buffer")
-    kept = path.read_text("utf-8").splitlines(keepends=True)[:-1]
-    path.write_text("".join(kept) + textwrap.indent(code, " " * 8), "utf-8")
+    lines = path.read_text("utf-8").splitlines(keepends=True)
+    (row,) = [n for n, line in enumerate(lines) if line.lstrip().startswith("buffers.coming[")]
+    lines[row] = textwrap.indent(code, " " * 12) + " " * 4 + lines[row]
+    path.write_text("".join(lines), "utf-8")
     network = {"sources": 1, "channels": 1, "generation": {"periodic": 3}}
     experiment = {"slots": 60, "warmup": 6, "policies": "round-robin", "network": network}
     (tmp_path / "e.yaml").write_text(json.dumps(experiment))

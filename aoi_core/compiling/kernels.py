@@ -7,7 +7,7 @@ Start with `kernel`: the other decorators trade its generality for time.
 | `kernel` | Whatever Python calls. It is cached | |
 | `inner` | What only kernels call | Python runs it as it is, and compiles nothing |
 | `rare` | A path that few slots take | It stays out of line, which keeps the slot loop small |
-| `apart` | A part that not every run has | It is compiled when first reached, once for all loops |
+| `apart` | A slot loop, or a part that not every run has | It is compiled only once it is reached |
 | `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
 
 benchmarks/decorators.py measures `rare` and `apart` against `inner`.
@@ -29,7 +29,7 @@ from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 from aoi_core.compiling.calls import late_caller
-from aoi_core.compiling.linking import LinkOnly
+from aoi_core.compiling.pipelines import LinkOnly, ShortLoops
 from aoi_core.fingerprint import BUILT_ON, ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -59,12 +59,12 @@ def rare(function: F) -> F:
 
 
 def apart(function: F) -> F:
-    """Like `kernel`, but other kernels call it by its address. It must return nothing.
+    """Like `kernel`, but for short loops, and other kernels call it by its address.
 
-    Its first call waits for the compiler. So let the experiment alone decide whether a run calls
-    it, and not chance: a run in real time is rehearsed for a few slots only.
+    To them it can return nothing, and its first call waits for the compiler. So let the experiment
+    decide whether a run calls it, not chance: a run in real time rehearses only a few slots.
     """
-    return _entry(function, late_caller(function))
+    return _entry(function, late_caller(function), pipeline_class=ShortLoops)
 
 
 def spliced(function: F) -> F:
@@ -83,8 +83,8 @@ class _Entry(CPUDispatcher):
         return self.typingctx.resolve_value_type(self.for_kernels)
 
 
-def _entry(function: F, for_kernels: Any) -> F:
-    entry = _cached(numba.njit(**_OPTIONS)(function))
+def _entry(function: F, for_kernels: Any, **options: Any) -> F:
+    entry = _cached(numba.njit(**_OPTIONS, **options)(function))
     if not INTERPRETED:
         entry.__class__, entry.for_kernels = _Entry, for_kernels
     return cast(F, entry)

@@ -51,6 +51,17 @@ def by_reference(value: T) -> T:
     return value if INTERPRETED else cast(T, Reference(value))
 
 
+class LastReference:
+    """`by_reference`, which makes no new reference while it is given the same tuple."""
+
+    _value: Any = None
+
+    def __call__(self, value: T) -> T:
+        if value is not self._value:
+            self._value, self._reference = value, by_reference(value)
+        return self._reference
+
+
 @intrinsic
 def reference_at(typing: Any, kind: Any, address: Any) -> Any:
     """In a kernel: the `Reference` of this `kind` whose words are at `address`."""

@@ -1,7 +1,7 @@
 """The sources' buffers, for the simulation and the agents: packets are generated, and may queue.
 
-A slot is begun by `generate` and then, if there are queues, by `admit`. A packet that the base
-station has received must `depart` before the next slot's `admit`.
+A slot is begun by `generate` and then by `admit`, which a simulation without queues skips.
+A packet that the base station has received must `depart` before the next slot's `admit`.
 """
 
 from __future__ import annotations
@@ -12,18 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints, record
-from aoi_core.compiling.kernels import at, inner, kernel, rare
-from aoi_core.model.draws import Sampler, draw, draw_many
+from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
+from aoi_core.compiling.lanes import four, larger
+from aoi_core.compiling.references import by_reference
+from aoi_core.model.draws import Sampler, draw
 from aoi_core.model.queues import Discipline, Queue
 
-_AHEAD = 64  # periods are drawn this many at a time
+_AHEAD = 32  # packets are planned for so many slots at a time
 _NEVER = 2**62
 
 _SOURCE = record(
     [
         ("sequence", "i8"),  # the number of its latest packet
         ("packets", "i8"),  # generated so far
-        ("next_packet", "i8"),  # the slot of the next
+        ("planned", "i8"),  # and with those in `Buffers.coming`
+        ("next_packet", "i8"),  # the slot of the first that is not planned
     ]
 )
 _QUEUE = record(
@@ -45,8 +48,7 @@ class Buffers(NamedTuple):
     timestamps: Ints  # (n,) τS: the slot of each one's latest packet
     sources: np.ndarray  # (n,) of _SOURCE
     period: Sampler
-    periods: Ints  # (n, _AHEAD) drawn ahead
-    due: Ints  # (n,) scratch
+    coming: Ints  # (_AHEAD, n) a ring over slots: the slot if it has a packet, else an earlier one
     queues: np.ndarray  # (n,) of _QUEUE; empty if all keep their freshest packet
     waiting: Ints  # the timestamps in the bounded FIFO queues
 
@@ -70,12 +72,11 @@ class Buffers(NamedTuple):
             timestamps=np.ones(count, np.int64),
             sources=sources,
             period=period._replace(laws=period.laws[np.asarray(hosted, np.int64)]),
-            periods=np.zeros((count, _AHEAD), np.int64),
-            due=np.zeros(count, np.int64),
+            coming=np.zeros((_AHEAD, count), np.int64),
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
         )
-        advance(buffers, 1, 1)
+        advance(by_reference(buffers), 1, 1)
         return buffers
 
     def head(self, place: int) -> tuple[int, int]:
@@ -96,7 +97,7 @@ class Buffers(NamedTuple):
     def lose_all_before(self, slot: int) -> None:
         """Empty the queues of all but the packets of `slot`, which is the present one."""
         self.queues["length"] = self.queues["timestamp"] = 0
-        admit(self, slot)
+        _enqueue(by_reference(self), slot)
 
 
 def _queue_table(queues: list[Queue]) -> np.ndarray:
@@ -114,26 +115,35 @@ def advance(buffers: Buffers, first: int, last: int) -> None:
     """Generate the packets of the slots from `first` to `last`."""
     for slot in range(first, last + 1):
         generate(buffers, slot)
-        if len(buffers.queues):
-            admit(buffers, slot)
+        admit(buffers, slot)
 
 
 @inner
 def generate(buffers: Buffers, slot: int) -> None:
     """Generate the packets of `slot`. Call it for every slot, in order."""
-    count = 0
-    for place in range(len(buffers.sources)):  # listed first: one unpredictable branch, not N
-        buffers.due[at(count)] = place
-        count += buffers.sources[place].next_packet == slot
-    for j in range(count):
-        place = buffers.due[j]
-        source, periods = buffers.sources[at(place)], buffers.periods
-        column = at(source.packets & (_AHEAD - 1))
-        if column == 0:
-            draw_many(buffers.period, place, source.packets + 1, periods[at(place)])
-        source.packets += 1
-        source.next_packet = slot + periods[at(place), column]
-        source.sequence, buffers.timestamps[at(place)] = source.packets, slot
+    row, held, place = (slot - 1) & (_AHEAD - 1), buffers.timestamps, 0
+    if row == 0:
+        _plan(buffers, slot + _AHEAD)
+    coming = buffers.coming[at(row)]
+    while place + 4 <= len(held):
+        held[four(place)] = larger(held[four(place)], coming[four(place)])
+        place += 4
+    while place < len(held):
+        held[at(place)] = larger(held[at(place)], coming[at(place)])
+        place += 1
+
+
+@rare
+def _plan(buffers: Buffers, end: int) -> None:
+    """Draw the packets of the slots before `end`. In a row, the draws overlap in the processor."""
+    for place in range(len(buffers.sources)):
+        source = buffers.sources[place]
+        slot, number = source.next_packet, source.planned
+        while slot < end:
+            number += 1
+            buffers.coming[at((slot - 1) & (_AHEAD - 1)), at(place)] = slot
+            slot += draw(buffers.period, place, number)
+        source.next_packet, source.planned = slot, number
 
 
 @inner
@@ -144,9 +154,19 @@ def head_timestamp(buffers: Buffers, place: int) -> int:
     return buffers.timestamps[at(place)]
 
 
-@rare
+@inner
 def admit(buffers: Buffers, slot: int) -> None:
-    """Put the packets that were generated in `slot` into their queues."""
+    """Number the packets that were generated in `slot`, and put them into their queues."""
+    for place in range(len(buffers.sources)):
+        if buffers.coming[(slot - 1) & (_AHEAD - 1), place] == slot:
+            source = buffers.sources[place]
+            source.sequence = source.packets = source.packets + 1
+    if len(buffers.queues):
+        _enqueue(buffers, slot)
+
+
+@apart
+def _enqueue(buffers: Buffers, slot: int) -> None:
     for place in range(len(buffers.queues)):
         queue, is_new = buffers.queues[place], buffers.timestamps[place] == slot
         if queue.discipline == Discipline.FRESHEST:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints, record
-from aoi_core.backend import Observation, Truth
-from aoi_core.compiling.kernels import at, inner, spliced
+from aoi_core.backend import Fate, Observation, Truth
+from aoi_core.compiling.kernels import at, inner
+from aoi_core.compiling.lanes import choose
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.model.network import Network
 
@@ -24,6 +25,7 @@ class DelayLine(NamedTuple):
     returns: Ints  # likewise for acknowledgements
     forwarded: Ints  # (N,) the slot in which each destination's packet was forwarded
     feedback: bool  # off, no acknowledgement is sent: for a station that ignores them
+    loses_acks: bool  # if not, there is no need to draw
 
     @classmethod
     def of(cls, network: Network, *, feedback: bool = True) -> DelayLine:
@@ -34,6 +36,9 @@ class DelayLine(NamedTuple):
             returns=np.zeros(wheel, np.int64),
             forwarded=np.zeros(len(network.sources), np.int64),
             feedback=feedback,
+            loses_acks=not all(
+                s.feedback_delay and s.feedback_reliability == 1 for s in network.sources
+            ),
         )
 
     def discard(self, sources: Container[int]) -> int:
@@ -60,15 +65,17 @@ class DelayLine(NamedTuple):
 def forward(
     line: DelayLine, draws: Draws, truth: Truth, slot: int, k: int, source: int, timestamp: int
 ) -> None:
-    """The packet on channel `k` has got through the downlink in `slot`."""
+    """Send the packet on channel `k` on its way, if `truth` says that it gets through."""
+    arrives, inbound = truth.downlink[k] == Fate.OK, truth.inbound_timestamp
     index = 1 + (slot & (len(line.landings) - 1)) * len(truth.downlink) + k
-    truth.inbound_timestamp[at(source)] = timestamp
-    flight = line.flights[at(index)]
+    inbound[at(source)] = choose(arrives, timestamp, inbound[at(source)])
+    place = at((slot + draw(draws.delay, source, slot)) & (len(line.landings) - 1))
+    flight, following = line.flights[at(index)], line.landings[place]
     flight.source, flight.timestamp, flight.forwarded = source, timestamp, slot
-    _schedule(line.flights, index, line.landings, slot + draw(draws.delay, source, slot))
+    flight.next, line.landings[place] = following, choose(arrives, index, following)
 
 
-@spliced
+@inner
 def land(line: DelayLine, draws: Draws, truth: Truth, observation: Observation, slot: int) -> None:
     """End `slot`: its packets reach their destinations, and its acknowledgements the station."""
     index = first = _take(line.landings, slot)
@@ -89,11 +96,12 @@ def _send_acks(line: DelayLine, draws: Draws, truth: Truth, index: int, slot: in
     while index != _END:
         flight = line.flights[at(index)]
         source, sent, following = flight.source, flight.forwarded, flight.next
-        if passes(draws.feedback, source, sent):
+        if not line.loses_acks or passes(draws.feedback, source, sent):
             flight.timestamp = truth.destination_timestamp[at(source)]
             flight.forwarded = line.forwarded[at(source)]
             arrival = slot + draw(draws.feedback_delay, source, sent)
-            _schedule(line.flights, index, line.returns, arrival)
+            place = at(arrival & (len(line.returns) - 1))
+            flight.next, line.returns[place] = line.returns[place], index
         index = following
 
 
@@ -105,12 +113,6 @@ def _deliver_acks(line: DelayLine, observation: Observation, slot: int) -> None:
         ack.source, ack.forwarded, ack.timestamp = flight.source, flight.forwarded, flight.timestamp
         index, count = flight.next, count + 1
     observation.ack_count[0] = count
-
-
-@inner
-def _schedule(flights: np.ndarray, index: int, wheel: Ints, slot: int) -> None:
-    place = at(slot & (len(wheel) - 1))
-    flights[at(index)].next, wheel[place] = wheel[place], index
 
 
 @inner

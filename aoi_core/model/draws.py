@@ -112,19 +112,6 @@ def draw(sampler: Sampler, source: int, counter: int) -> int:
     return sampler.values[low]
 
 
-@rare
-def draw_many(sampler: Sampler, source: int, first: int, out: Ints) -> None:
-    """The draws from number `first` on. In a row, they overlap in the processor."""
-    law = sampler.laws[source]
-    if law.kind == _UNIFORM:  # with no branch inside, this loop is vectorised too
-        key, start, scale = law.key, law.start, law.scale
-        for j in range(len(out)):
-            out[j] = start + int(uniform(key, first + j) * scale)
-    else:
-        for j in range(len(out)):
-            out[j] = draw(sampler, source, first + j)
-
-
 @kernel
 def passes(erasures: Erasures, source: int, slot: int) -> bool:
     """Whether the link lets a packet through in `slot`. Ask about each link in slot order."""

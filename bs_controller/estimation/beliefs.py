@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Index, record, row
-from aoi_core.compiling.kernels import at, inner, kernel, rare, spliced
+from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.lanes import first_of, four, lanes
+from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Bernoulli, Law, is_fixed
 from bs_controller.estimation import renewal
-from bs_controller.estimation.renewal import Chain, Window
+from bs_controller.estimation.renewal import Cells, Chain, Window
 
 Record = Any  # one row of a structured array; kernels read its fields as attributes
 
@@ -30,7 +32,7 @@ LAW = record(
 BELIEF = record(
     [
         ("slot", "i8"),
-        ("age", "f8"),  # E[slot − τS]
+        ("age", "f8"),  # E[slot − τS]; not kept up for a RENEWAL law
         ("lag", "f8"),  # E[slot − τD], counting the packets on their way
         ("start", "i8"),  # of its own cells
         ("low", "i8"),  # the possible ages are low … low + count − 1
@@ -48,18 +50,18 @@ class Beliefs(NamedTuple):
     laws: np.ndarray  # (N,) of LAW
     beliefs: np.ndarray  # (N, 3) of BELIEF
     tables: Floats
-    cells: np.ndarray  # of renewal.CELL
+    cells: Cells
 
     @classmethod
     def initial(cls, laws: list[Law]) -> Beliefs:
         table, tables = _law_table(laws)
-        spans = np.where(table["kind"] == RENEWAL, table["span"], 0)
-        scratch = 2 * int(spans.max())
+        spans = np.where(table["kind"] == RENEWAL, -(-table["span"] // 4) * 4, 0)
+        scratch = 2 * int(spans.max()) + 4
         sizes = np.repeat(spans, 3)
         beliefs = np.zeros((len(laws), 3), BELIEF)
         beliefs["start"] = (scratch + np.cumsum(sizes) - sizes).reshape(-1, 3)
-        new = cls(table, beliefs, tables, np.zeros(scratch + int(sizes.sum()), renewal.CELL))
-        _start(new)
+        new = cls(table, beliefs, tables, Cells(*np.zeros((2, scratch + int(sizes.sum())))))
+        _start(by_reference(new))
         return new
 
 
@@ -111,9 +113,9 @@ def pin(state: Beliefs, law: Record, belief: Record, slot: int, age: int, lag: f
         age = min(age, law.span - 1)
     belief.slot, belief.age, belief.lag, belief.low, belief.count = slot, age, lag, age, 1
     if law.kind == RENEWAL:
-        cell = state.cells[at(belief.start)]
-        cell.weight = 1.0 / state.tables[at(law.survival + age)]
-        cell.lag = cell.weight * lag
+        weight = 1.0 / state.tables[at(law.survival + age)]
+        state.cells.weight[four(belief.start)] = lanes(weight, 0, 0, 0)
+        state.cells.lag[four(belief.start)] = lanes(weight * lag, 0, 0, 0)
 
 
 @inner
@@ -121,7 +123,7 @@ def allows(state: Beliefs, law: Record, belief: Record, age: int) -> bool:
     """Whether the packet can be `age` slots old."""
     if not belief.low <= age < belief.low + belief.count:
         return False
-    return law.kind != RENEWAL or state.cells[at(belief.start + age - belief.low)].weight > 0
+    return law.kind != RENEWAL or state.cells.weight[at(belief.start + age - belief.low)] > 0
 
 
 @inner
@@ -132,10 +134,12 @@ def copy(state: Beliefs, law: Record, old: Record, new: Record) -> None:
 
 
 @inner
-def _copy_cells(cells: np.ndarray, window: Window, start: int) -> None:
-    for j in range(window.count):
-        old, new = cells[at(window.start + j)], cells[at(start + j)]
-        new.weight, new.lag = old.weight, old.lag
+def _copy_cells(cells: Cells, window: Window, start: int) -> None:
+    j = 0
+    while j < window.count:
+        old, new = four(window.start + j), four(start + j)
+        cells.weight[new], cells.lag[new] = cells.weight[old], cells.lag[old]
+        j += 4
 
 
 @inner
@@ -185,7 +189,7 @@ def _receive_bernoulli(law: Record, belief: Record, gap: int, repeated: bool) ->
         belief.low, belief.count = 0, gap
 
 
-@spliced
+@inner
 def _receive_renewal(
     state: Beliefs, law: Record, belief: Record, gap: int, repeated: bool, delivery: float
 ) -> bool:
@@ -199,25 +203,25 @@ def _receive_renewal(
     if not possible:
         kept = _recovered(cells, chain, belief.lag, gap, repeated)
         mass = renewal.mass(tables, cells, chain, kept)
-    scale, mean_age, mean_lag = 1 / mass, 0.0, 0.0
-    for j in range(kept.count):
-        old, new, age = cells[at(kept.start + j)], cells[at(belief.start + j)], kept.low + j
-        weight = old.weight * scale
-        lag = delivery * age * weight + (1 - delivery) * (old.lag * scale + gap * weight)
-        new.weight, new.lag = weight, lag
-        surviving = tables[at(chain.survival + age)]
-        mean_age += age * weight * surviving
-        mean_lag += lag * surviving
-    belief.age, belief.lag, belief.low, belief.count = mean_age, mean_lag, kept.low, kept.count
+    scale, mean_lag, j = 1 / mass, 0.0, 0
+    while j < kept.count:
+        old, new, age = four(kept.start + j), four(belief.start + j), kept.low + j
+        weight = first_of(cells.weight[old], kept.count - j) * scale
+        waited = first_of(cells.lag[old], kept.count - j) * scale + gap * weight
+        lag = delivery * (age + lanes(0, 1, 2, 3)) * weight + (1 - delivery) * waited
+        cells.weight[new], cells.lag[new] = weight, lag
+        mean_lag = renewal.expected(mean_lag, lag, tables, chain, age)
+        j += 4
+    belief.lag, belief.low, belief.count = mean_lag, kept.low, kept.count
     return possible
 
 
 @rare
-def _recovered(cells: np.ndarray, chain: Chain, lag: float, gap: int, repeated: bool) -> Window:
+def _recovered(cells: Cells, chain: Chain, lag: float, gap: int, repeated: bool) -> Window:
     """A repeat is as old as the law allows; a new packet came at any time since the last."""
     window = Window(0, chain.span - 1, 1) if repeated else Window(0, 0, min(gap, chain.span))
     for j in range(window.count):
-        cells[j].weight, cells[j].lag = 1.0, lag
+        cells.weight[j], cells.lag[j] = 1.0, lag
     return window
 
 
@@ -239,9 +243,10 @@ def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
     else:
         belief = _within_tables(state, source, slot, FORECAST_SLOTS)
         window, first = window_of(belief), slot - belief.slot
-        ages = renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first)
-        for k in range(FORECAST_SLOTS):
-            ring[ring_row(slot + k), source] = ages[k]
+        early, late = renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first)
+        for k in range(4):
+            ring[ring_row(slot + k), source] = early[k]
+            ring[ring_row(slot + k + 4), source] = late[k]
 
 
 @kernel
@@ -259,6 +264,14 @@ def mean_age(state: Beliefs, source: Index, slot: int) -> float:
 
 
 @inner
+def age_of(state: Beliefs, law: Record, belief: Record) -> float:
+    """E[z] in the belief's own slot."""
+    if law.kind != RENEWAL:
+        return belief.age
+    return renewal.mean_age(state.tables, state.cells, chain_of(law), window_of(belief), 0)
+
+
+@inner
 def _bernoulli_mean(law: Record, belief: Record, gap: int) -> tuple[float, float]:
     """The long-run mean age, and by how much E[z] exceeds it `gap` slots after `belief`."""
     steady = (1 - law.rate) / law.rate
@@ -273,7 +286,7 @@ def _within_tables(state: Beliefs, source: Index, slot: int, count: int) -> Reco
     if slot - belief.slot + count > horizon:
         belief = state.beliefs[source, OUTLOOK]
         if slot - belief.slot + count > horizon or belief.count == 0:
-            look_ahead(state, source, slot)
+            _look_ahead(state, source, slot)
     return belief
 
 
@@ -285,6 +298,11 @@ def ring_row(slot: int) -> np.uint64:
 @kernel
 def look_ahead(state: Beliefs, source: Index, slot: int) -> None:
     """Carry a renewal source's OUTLOOK on to `slot`. A count of 0 marks it as out of date."""
+    _look_ahead(state, source, slot)
+
+
+@rare
+def _look_ahead(state: Beliefs, source: Index, slot: int) -> None:
     law, outlook = state.laws[source], state.beliefs[source, OUTLOOK]
     tables, cells, chain = state.tables, state.cells, chain_of(law)
     if outlook.count == 0:
@@ -293,7 +311,8 @@ def look_ahead(state: Beliefs, source: Index, slot: int) -> None:
         hop = min(law.horizon, slot - outlook.slot)
         window = renewal.drifted(tables, cells, chain, window_of(outlook), hop, 0)
         scale = 1 / renewal.mass(tables, cells, chain, window)  # or rounding would pile up
-        for j in range(window.count):
-            cell = cells[outlook.start + j]
-            cell.weight, cell.lag = cells[j].weight * scale, 0.0
+        for j in range(0, window.count, 4):
+            new = four(outlook.start + j)
+            cells.weight[new] = first_of(cells.weight[four(j)], window.count - j) * scale
+            cells.lag[new] = lanes(0, 0, 0, 0)
         outlook.slot, outlook.low, outlook.count = outlook.slot + hop, window.low, window.count

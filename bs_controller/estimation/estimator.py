@@ -11,6 +11,7 @@ import numpy as np
 from aoi_core import limits
 from aoi_core.arrays import Floats, Ints
 from aoi_core.compiling.kernels import at
+from aoi_core.compiling.references import by_reference
 from aoi_core.errors import InputError
 from aoi_core.files.document import Node
 from aoi_core.model.laws import Uniform, parse_generation
@@ -19,6 +20,7 @@ from aoi_core.model.network import Source
 from bs_controller.estimation import beliefs, tracker
 from bs_controller.estimation.beliefs import LATEST, OUTLOOK, Beliefs
 from bs_controller.estimation.prediction import lag_after
+from bs_controller.estimation.renewal import Cells
 
 
 class Estimator:
@@ -55,9 +57,10 @@ class Estimator:
         )
         self._round_trip = None if back is None else there + back
         self._tracker = tracker.Tracker.of([source], 1, feedback=True)
+        self._reference = by_reference(self._tracker)
         self._age, self._lag = np.zeros(1), np.zeros(1)
         self._slot = 1
-        tracker.estimate(self._tracker, 1, self._age, self._lag)
+        tracker.estimate(self._reference, 1, self._age, self._lag)
 
     @property
     def slot(self) -> int:
@@ -97,7 +100,7 @@ class Estimator:
         uplink = _argument("uplink_reliability", uplink_reliability).number(0, 1)
         grants = {_argument("granted", each).integer(self._slot, slot - 1) for each in granted}
         reliability = uplink * float(self._tracker.paths["downlink"][0])
-        state, which = _copy_of(self._tracker.beliefs), at(0)
+        state, which = by_reference(_copy_of(self._tracker.beliefs)), at(0)
         lag, last = float(self._lag[0]), self._slot
         for grant in sorted(grants):
             lag = lag_after(
@@ -116,11 +119,11 @@ class Estimator:
             forwarded = self._slot - self._round_trip
             ack = _argument("ack", ack).integer(-(2**62), 2**62)
         if received:
-            tracker.hear(self._tracker, 0, self._slot, bool(repeated))
+            tracker.hear(self._reference, 0, self._slot, bool(repeated))
         if ack is not None:
-            tracker.acknowledge(self._tracker, 0, self._slot, forwarded, ack)
+            tracker.acknowledge(self._reference, 0, self._slot, forwarded, ack)
         self._slot += 1
-        tracker.estimate(self._tracker, self._slot, self._age, self._lag)
+        tracker.estimate(self._reference, self._slot, self._age, self._lag)
 
 
 def _argument(name: str, value: Any) -> Node:
@@ -129,7 +132,8 @@ def _argument(name: str, value: Any) -> Node:
 
 def _copy_of(state: Beliefs) -> Beliefs:
     """To look ahead on, so that asking never changes later estimates."""
-    return state._replace(beliefs=state.beliefs.copy(), cells=state.cells.copy())
+    cells = Cells(*(array.copy() for array in state.cells))
+    return state._replace(beliefs=state.beliefs.copy(), cells=cells)
 
 
 def _age_distribution(state: Beliefs, slot: int) -> tuple[Ints, Floats]:
@@ -140,11 +144,11 @@ def _age_distribution(state: Beliefs, slot: int) -> tuple[Ints, Floats]:
     if law["kind"] == beliefs.BERNOULLI:
         return _bernoulli_ages(float(law["rate"]), latest, gap)
     state = _copy_of(state)
-    beliefs.look_ahead(state, 0, slot)
+    beliefs.look_ahead(by_reference(state), at(0), slot)
     outlook = state.beliefs[0, OUTLOOK]
     places = np.arange(outlook["count"])
     ages = outlook["low"] + places
-    return ages, state.cells["weight"][outlook["start"] + places] * state.tables[ages]
+    return ages, state.cells.weight[outlook["start"] + places] * state.tables[ages]
 
 
 def _bernoulli_ages(rate: float, latest: np.void, gap: int) -> tuple[Ints, Floats]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from aoi_core.arrays import Ints, record
 from aoi_core.backend import IDLE, Observation
-from aoi_core.compiling.kernels import rare
+from aoi_core.compiling.kernels import apart, inner
 from aoi_core.model.network import Network
 
 ACKNOWLEDGED = 3  # the fourth kind of event, after the three of `Heard`
-LONGEST = 1024  # slots; the history must be taken at least this often
+LONGEST = 1024  # slots; the history must be emptied at least this often
 
 EVENT = record([("source", "i8"), ("slot", "i8"), ("kind", "i8"), ("timestamp", "i8")])
 """For an acknowledgement, `slot` is that of the packet that it names."""
@@ -27,13 +27,8 @@ class History(NamedTuple):
         room = network.most_in_flight + 2 * network.channels * LONGEST if network else 0
         return cls(np.zeros(room, EVENT), np.zeros(1, np.int64))
 
-    def take(self) -> np.ndarray:
-        events = self.events[: self.size[0]].copy()
-        self.size[0] = 0
-        return events
 
-
-@rare
+@apart
 def remember(history: History, grants: Ints, observation: Observation, slot: int) -> None:
     for k in range(len(grants)):
         if grants[k] != IDLE:
@@ -43,7 +38,7 @@ def remember(history: History, grants: Ints, observation: Observation, slot: int
         _append(history, ack.source, ack.forwarded, ACKNOWLEDGED, ack.timestamp)
 
 
-@rare
+@inner
 def _append(history: History, source: int, slot: int, kind: int, timestamp: int) -> None:
     if history.size[0] < len(history.events):
         event = history.events[history.size[0]]

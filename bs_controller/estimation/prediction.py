@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Index, record
-from aoi_core.compiling.kernels import at, inner, rare
+from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.network import Source
 from bs_controller.estimation import beliefs
 from bs_controller.estimation.beliefs import LATEST, OUTLOOK, Beliefs, Record
@@ -75,7 +75,7 @@ def remove_first(pending: Pending, source: Index) -> None:
     queue.first = pending.grants[at(queue.first)].next
 
 
-@rare
+@inner
 def predicted_lag(pending: Pending, state: Beliefs, source: Index) -> tuple[float, int]:
     """E[u − τD] after the source's last pending grant, and that grant's slot u."""
     latest, queue = state.beliefs[source, LATEST], pending.queues[source]

@@ -6,6 +6,9 @@ A *window* is a distribution over consecutive ages z = low … low + count − 1
 
 Dividing by S makes "no packet was generated" a mere shift of the window. Every sum below has
 positive terms only, so an impossible observation gives exactly zero, and errors do not grow.
+
+The loops that most slots take go through four cells at a time. So a belief's cells are filled up
+with zeros to a multiple of four, and whatever the tables hold beside those is multiplied by zero.
 """
 
 from __future__ import annotations
@@ -15,11 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, record
+from aoi_core.arrays import Floats
 from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.lanes import Lanes, first_of, four, lanes, summed
 from aoi_core.model.laws import Tabulated, Uniform, survival
 
-CELL = record([("weight", "f8"), ("lag", "f8")])
+
+class Cells(NamedTuple):
+    weight: Floats
+    lag: Floats
 
 
 class Chain(NamedTuple):
@@ -28,7 +35,7 @@ class Chain(NamedTuple):
     span: int  # the longest period; z < span
     horizon: int  # the most slots that the tables step at once
     survival: int  # [z] S(z)
-    arrival: int  # [z, m] P(X > z, and a packet is generated m slots after age z)
+    arrival: int  # [z, horizon − m] P(X > z, and a packet is generated m slots after age z)
     mean_age: int  # [z, k] E[the age k slots after age z; X > z]
 
 
@@ -40,7 +47,8 @@ def tables_of(law: Uniform | Tabulated, horizon: int) -> Floats:
     surviving = survival(pmf)[:span]
     mean_age[:, 0] = np.arange(span) * surviving
     _fill_tables(pmf, arrival, mean_age)
-    return np.concatenate([surviving, arrival.ravel(), mean_age.ravel()])
+    spare_rows = np.zeros(3 * (horizon + 1))
+    return np.concatenate([surviving, arrival[:, ::-1].ravel(), mean_age.ravel(), spare_rows])
 
 
 def chain_at(start: int, span: int, horizon: int) -> Chain:
@@ -76,56 +84,57 @@ def aged(chain: Chain, window: Window, slots: int) -> Window:
 
 @inner
 def generated(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, age: int
+    tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, age: int
 ) -> tuple[float, float]:
     """The cell of `age`, `slots` after `window`, for the packets generated in between."""
-    row = chain.arrival + window.low * (chain.horizon + 1) + slots - age
+    row = _arrival_at(chain, window.low, slots - age)
     weight = lag = 0.0
     for j in range(window.count):
-        chance, cell = tables[at(row + j * (chain.horizon + 1))], cells[at(window.start + j)]
-        weight += cell.weight * chance
-        lag += cell.lag * chance
+        chance = tables[at(row + j * (chain.horizon + 1))]
+        weight += cells.weight[at(window.start + j)] * chance
+        lag += cells.lag[at(window.start + j)] * chance
     return weight, lag
 
 
 @inner
-def replaced(tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int) -> Window:
-    """The part of `window` that is replaced within `slots`, in scratch cells.
-
-    The first 2 × span cells are scratch. Lags stay relative to the slot of `window`.
-    """
-    if slots > chain.horizon:
-        return _replaced_in_hops(tables, cells, chain, window, slots)
-    count = min(slots, chain.span)
-    for age in range(0, count, 4):
-        _generate_four(tables, cells, chain, window, slots, age)
-    return Window(0, 0, count)
+def _arrival_at(chain: Chain, age: int, slots: int) -> int:
+    return chain.arrival + age * (chain.horizon + 1) + chain.horizon - slots
 
 
 @inner
-def _generate_four(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, age: int
-) -> None:
-    """`generated` for four ages in one pass: the estimator's hottest loop.
+def _mixed(total: Lanes, shares: Floats, first: int, tables: Floats, row: int, step: int) -> Lanes:
+    """`total`, and four rows of a table, `step` apart, each times its share."""
+    total = total + shares[at(first)] * tables[four(row)]
+    total = total + shares[at(first + 1)] * tables[four(row + step)]
+    total = total + shares[at(first + 2)] * tables[four(row + 2 * step)]
+    return total + shares[at(first + 3)] * tables[four(row + 3 * step)]
 
-    The last three may lie beyond the window. They read the table before, which has at least two
-    entries, and write scratch cells that nothing uses.
+
+@inner
+def replaced(tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int) -> Window:
+    """The part of `window` that is replaced within `slots`, in scratch cells.
+
+    The first cells, for two spans, are scratch. Lags stay relative to the slot of `window`.
     """
-    row = chain.arrival + window.low * (chain.horizon + 1) + slots - age
-    w0 = w1 = w2 = w3 = l0 = l1 = l2 = l3 = 0.0
-    for j in range(window.count):
-        weight, lag = cells[at(window.start + j)].weight, cells[at(window.start + j)].lag
-        a, b, c, d = tables[at(row)], tables[at(row - 1)], tables[at(row - 2)], tables[at(row - 3)]
-        w0, w1, w2, w3 = w0 + weight * a, w1 + weight * b, w2 + weight * c, w3 + weight * d
-        l0, l1, l2, l3 = l0 + lag * a, l1 + lag * b, l2 + lag * c, l3 + lag * d
-        row += chain.horizon + 1
-    for j, (weight, lag) in enumerate(((w0, l0), (w1, l1), (w2, l2), (w3, l3))):
-        cells[at(age + j)].weight, cells[at(age + j)].lag = weight, lag
+    if slots > chain.horizon:
+        return _replaced_in_hops(tables, cells, chain, window, slots)
+    count, step, age = min(slots, chain.span), chain.horizon + 1, 0
+    while age < count:  # `generated`, for four ages: the estimator's hottest loop
+        weight = lag = lanes(0, 0, 0, 0)
+        j = 0
+        while j < window.count:
+            row = _arrival_at(chain, window.low + j, slots - age)
+            weight = _mixed(weight, cells.weight, window.start + j, tables, row, step)
+            lag = _mixed(lag, cells.lag, window.start + j, tables, row, step)
+            j += 4
+        cells.weight[four(age)], cells.lag[four(age)] = weight, lag
+        age += 4
+    return Window(0, 0, count)
 
 
 @rare
 def _replaced_in_hops(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int
+    tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int
 ) -> Window:
     so_far = Window(0, 0, 0)
     for done in range(0, slots, chain.horizon):
@@ -134,14 +143,14 @@ def _replaced_in_hops(
         held = aged(chain, window, done)
         for age in range(min(hop, chain.span)):
             weight, lag = generated(tables, cells, chain, held, hop, age)
-            cells[so_far.start + age].weight += weight
-            cells[so_far.start + age].lag += lag
+            cells.weight[so_far.start + age] += weight
+            cells.lag[so_far.start + age] += lag
     return so_far
 
 
 @rare
 def drifted(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int, start: int
+    tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, start: int
 ) -> Window:
     """`window` after `slots` (at most the horizon) with nothing seen, written from `start`."""
     held = aged(chain, window, slots)
@@ -151,41 +160,47 @@ def drifted(
         if age < slots:
             weight, lag = generated(tables, cells, chain, window, slots, age)
         elif age >= held.low:
-            old = cells[at(held.start + age - held.low)]
-            weight, lag = old.weight, old.lag
-        cells[at(start + age)].weight, cells[at(start + age)].lag = weight, lag
+            old = at(held.start + age - held.low)
+            weight, lag = cells.weight[old], cells.lag[old]
+        cells.weight[at(start + age)], cells.lag[at(start + age)] = weight, lag
     return Window(start, 0, count)
 
 
 @inner
-def mass(tables: Floats, cells: np.ndarray, chain: Chain, window: Window) -> float:
-    total = 0.0
-    for j in range(window.count):
-        total += cells[at(window.start + j)].weight * tables[at(chain.survival + window.low + j)]
+def expected(total: float, values: Lanes, tables: Floats, chain: Chain, age: int) -> float:
+    """`total`, and the `values` of four cells from `age` on, each times its S(z)."""
+    return summed(total, values * tables[four(chain.survival + age)])
+
+
+@inner
+def mass(tables: Floats, cells: Cells, chain: Chain, window: Window) -> float:
+    total, j = 0.0, 0
+    while j < window.count:
+        weight = first_of(cells.weight[four(window.start + j)], window.count - j)
+        total = expected(total, weight, tables, chain, window.low + j)
+        j += 4
     return total
 
 
 @inner
-def mean_age(tables: Floats, cells: np.ndarray, chain: Chain, window: Window, slots: int) -> float:
+def mean_age(tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int) -> float:
     """E[z] `slots` after `window`, within the horizon."""
     row, total = chain.mean_age + window.low * (chain.horizon + 1) + slots, 0.0
     for j in range(window.count):
-        total += cells[at(window.start + j)].weight * tables[at(row + j * (chain.horizon + 1))]
+        total += cells.weight[at(window.start + j)] * tables[at(row + j * (chain.horizon + 1))]
     return total
 
 
 @inner
 def mean_ages(
-    tables: Floats, cells: np.ndarray, chain: Chain, window: Window, first: int
-) -> tuple[float, ...]:
+    tables: Floats, cells: Cells, chain: Chain, window: Window, first: int
+) -> tuple[Lanes, Lanes]:
     """E[z] in the eight slots from `first` slots after `window` on, all within the horizon."""
-    row = chain.mean_age + window.low * (chain.horizon + 1) + first
-    a = b = c = d = e = f = g = h = 0.0  # as names, the sums stay in registers
-    for j in range(window.count):
-        w = cells[at(window.start + j)].weight
-        a, b = a + w * tables[at(row)], b + w * tables[at(row + 1)]
-        c, d = c + w * tables[at(row + 2)], d + w * tables[at(row + 3)]
-        e, f = e + w * tables[at(row + 4)], f + w * tables[at(row + 5)]
-        g, h = g + w * tables[at(row + 6)], h + w * tables[at(row + 7)]
-        row += chain.horizon + 1
-    return a, b, c, d, e, f, g, h
+    early = late = lanes(0, 0, 0, 0)
+    step, j = chain.horizon + 1, 0
+    while j < window.count:
+        row = chain.mean_age + (window.low + j) * step + first
+        early = _mixed(early, cells.weight, window.start + j, tables, row, step)
+        late = _mixed(late, cells.weight, window.start + j, tables, row + 4, step)
+        j += 4
+    return early, late

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Index, Ints, record, row
-from aoi_core.compiling.kernels import at, inner, kernel, rare, spliced
+from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
+from aoi_core.compiling.lanes import Where, bits_below, choose, four, lowest_bit
+from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
 from aoi_core.model.network import Source
 from bs_controller.estimation import beliefs, prediction
@@ -32,7 +34,6 @@ NONE = -1  # the end of a list in the log, or the wait of a source without feedb
 
 PATH = record(
     [
-        ("due", "i8"),  # the next slot to be estimated for which `_update` has work to do
         ("oldest", "i8"),  # its waiting receptions: a list in the log
         ("newest", "i8"),
         ("unapplied", "i8"),  # the first of them that LATEST lacks
@@ -58,7 +59,7 @@ class Tracker(NamedTuple):
     forecasts: Floats  # (FORECAST_SLOTS, N) ẑ, a ring over the coming slots
     lags: Floats  # (N,) after each LATEST belief and pending grant, and the slot of the last
     lag_slots: Ints
-    due: Ints  # (N,) scratch
+    due: Ints  # (N,) the next slot to be estimated for which `_update` has work to do
     pending: Pending
 
     @classmethod
@@ -99,19 +100,21 @@ def with_sources(tracker: Tracker, sources: Sequence[Source]) -> Tracker:
     state = Beliefs.initial([source.generation for source in sources])
     tracker.paths["downlink"] = [source.downlink.reliability for source in sources]
     tracker.pending.assume(sources)
-    _carry_over(tracker.beliefs.beliefs, state, tracker.paths)
+    tracker.due[:] = 0
+    _carry_over(by_reference(tracker.beliefs), by_reference(state), tracker.paths)
     return tracker._replace(beliefs=state)
 
 
 @kernel
-def _carry_over(old: np.ndarray, state: Beliefs, paths: np.ndarray) -> None:
+def _carry_over(old: Beliefs, state: Beliefs, paths: np.ndarray) -> None:
     for source in range(len(paths)):
         path = paths[source]
-        path.due, path.replay = 0, path.wait != NONE
+        path.replay = path.wait != NONE
         which = SETTLED if path.replay else LATEST
-        was, belief = old[source, which], state.beliefs[source, which]
+        was, belief = old.beliefs[source, which], state.beliefs[source, which]
         if was.slot:
-            beliefs.pin(state, state.laws[source], belief, was.slot, round(was.age), was.lag)
+            age = round(beliefs.age_of(old, old.laws[source], was))
+            beliefs.pin(state, state.laws[source], belief, was.slot, age, was.lag)
 
 
 def _distribution_of_sum(first: Delay, second: Delay) -> Floats:
@@ -136,7 +139,7 @@ def expect(tracker: Tracker, source: int, slot: int) -> None:
 def resolve(tracker: Tracker, source: int) -> None:
     """The oldest expected grant of `source` has been played. If its packet came, `hear` it."""
     prediction.remove_first(tracker.pending, at(source))
-    tracker.paths[at(source)].due = 0
+    tracker.due[at(source)] = 0
 
 
 @kernel
@@ -144,13 +147,12 @@ def hear(tracker: Tracker, source: int, slot: int, repeated: bool) -> None:
     """A packet came from `source` in `slot`. Tell a slot's receptions before its acks."""
     path, index = tracker.paths[at(source)], tracker.cursor[0]
     tracker.cursor[0] = index + 1 if index + 1 < len(tracker.log) else 0
+    is_first = path.oldest == NONE
+    tracker.log[at(choose(is_first, index, path.newest))].next = index
     entry = tracker.log[at(index)]
     entry.slot, entry.next, entry.repeated, entry.odd = slot, NONE, repeated, False
-    if path.oldest == NONE:
-        path.oldest = index
-    else:
-        tracker.log[at(path.newest)].next = index
-    path.newest, path.unapplied, path.due = index, index, 0
+    path.oldest = choose(is_first, index, path.oldest)
+    path.newest, path.unapplied, tracker.due[at(source)] = index, index, 0
 
 
 @kernel
@@ -165,7 +167,8 @@ def acknowledge(tracker: Tracker, source: int, slot: int, forwarded: int, timest
         path.impossible += not overtaken
         return
     if forwarded <= settled.slot:
-        _acknowledge_late(state, law, settled, path, timestamp)
+        if timestamp != path.acknowledged:
+            _acknowledge_late(tracker, source, timestamp)
         return
     possible, odd = slot - forwarded >= path.soonest, False
     while path.oldest != NONE and tracker.log[at(path.oldest)].slot <= forwarded:
@@ -177,40 +180,56 @@ def acknowledge(tracker: Tracker, source: int, slot: int, forwarded: int, timest
     possible &= settled.slot == forwarded and beliefs.allows(state, law, settled, age)
     path.impossible += not (possible or odd)
     beliefs.pin(state, law, settled, forwarded, age, float(age))
-    path.acknowledged, path.replay, path.due = timestamp, True, 0
+    path.acknowledged, path.replay, tracker.due[at(source)] = timestamp, True, 0
 
 
 @rare
-def _acknowledge_late(
-    state: Beliefs, law: Record, settled: Record, path: Record, timestamp: int
-) -> None:
+def _acknowledge_late(tracker: Tracker, source: int, timestamp: int) -> None:
     """The packet was given up for lost, or a later one is confirmed: only τD can still be news."""
-    if timestamp == path.acknowledged:
-        return
+    state, path = tracker.beliefs, tracker.paths[source]
+    settled = state.beliefs[source, SETTLED]
     path.impossible += 1
-    path.acknowledged, path.replay, path.due = timestamp, True, 0
+    path.acknowledged, path.replay, tracker.due[source] = timestamp, True, 0
     settled.lag = min(settled.lag, settled.slot - timestamp)
-    if law.kind == beliefs.RENEWAL:
+    if state.laws[source].kind == beliefs.RENEWAL:
         for j in range(settled.start, settled.start + settled.count):
-            state.cells[j].lag = state.cells[j].weight * settled.lag
+            state.cells.lag[j] = state.cells.weight[j] * settled.lag
 
 
-@spliced
+@kernel
 def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> None:
     """Write t − τ̂S(t) and t − τ̂D(t+θ) of every source. Call it for every slot t, in order."""
-    count = 0
-    for source in range(len(tracker.paths)):  # listed first: one unpredictable branch, not N
-        tracker.due[at(count)] = source
-        count += slot >= tracker.paths[source].due
-    for j in range(count):
-        _update(tracker, at(tracker.due[j]), slot)
-    ahead = tracker.forecasts[beliefs.ring_row(slot)]
-    for source in range(len(lag)):
-        source_age[source] = ahead[source]
-        lag[source] = tracker.lags[source] + (slot - tracker.lag_slots[source])
+    first, count = 0, len(lag)
+    while first < count:  # listed as bits: one unpredictable branch, not one for each source
+        source, end, due = first, min(first + 64, count), 0
+        while source + 4 <= end:
+            due |= bits_below(tracker.due[four(source)], slot + 1) << (source - first)
+            source += 4
+        while source < end:
+            due |= int(tracker.due[at(source)] <= slot) << (source - first)
+            source += 1
+        while due:
+            _update(tracker, at(first + lowest_bit(due)), slot)
+            due &= due - 1
+        first = end
+    ahead, source = tracker.forecasts[beliefs.ring_row(slot)], 0
+    while source + 4 <= count:
+        _read_off(tracker, ahead, slot, source_age, lag, four(source))
+        source += 4
+    while source < count:
+        _read_off(tracker, ahead, slot, source_age, lag, at(source))
+        source += 1
 
 
-@spliced
+@inner
+def _read_off(
+    tracker: Tracker, ahead: Floats, slot: int, source_age: Floats, lag: Floats, sources: Where
+) -> None:
+    source_age[sources] = ahead[sources]
+    lag[sources] = tracker.lags[sources] + (slot - tracker.lag_slots[sources])
+
+
+@inner
 def _update(tracker: Tracker, source: Index, slot: int) -> None:
     state, path = tracker.beliefs, tracker.paths[source]
     law, latest = state.laws[source], state.beliefs[source, LATEST]
@@ -231,19 +250,25 @@ def _update(tracker: Tracker, source: Index, slot: int) -> None:
             path.impossible += not entry.odd
             entry.odd = True
         index = entry.next
-    lag, lag_slot = latest.lag, latest.slot
+    tracker.lags[source], tracker.lag_slots[source] = latest.lag, latest.slot
     if lead:
-        lag, lag_slot = prediction.predicted_lag(tracker.pending, state, source)
-    tracker.lags[source], tracker.lag_slots[source] = lag, lag_slot
+        _predict_lag(tracker, source)
     beliefs.forecast(state, source, slot, tracker.forecasts)
-    path.unapplied, path.replay, path.due = NONE, False, slot + FORECAST_SLOTS
+    path.unapplied, path.replay, due = NONE, False, slot + FORECAST_SLOTS
     if path.wait == NONE:
         path.oldest = NONE
     elif path.oldest != NONE:
-        path.due = min(path.due, tracker.log[at(path.oldest)].slot + path.soonest + 1 + lead)
+        due = min(due, tracker.log[at(path.oldest)].slot + path.soonest + 1 + lead)
+    tracker.due[source] = due
 
 
-@spliced
+@apart
+def _predict_lag(tracker: Tracker, source: Index) -> None:
+    lag, slot = prediction.predicted_lag(tracker.pending, tracker.beliefs, source)
+    tracker.lags[source], tracker.lag_slots[source] = lag, slot
+
+
+@inner
 def _give_up_overdue(tracker: Tracker, source: Index, slot: int) -> None:
     state, path = tracker.beliefs, tracker.paths[source]
     while path.oldest != NONE:

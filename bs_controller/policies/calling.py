@@ -1,7 +1,7 @@
 """Calls any policy in the same way, so that the slot loop is compiled once for all of them.
 
 A policy's arguments are laid out in memory once. Its *entry*, a small function compiled for it
-alone, takes their address, the slot and the dice.
+alone, takes their address and the slot.
 """
 
 from __future__ import annotations
@@ -10,39 +10,39 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from numba import float64, int64
+from numba import int64
 
-from aoi_core.arrays import Floats
 from aoi_core.backend import Truth
 from aoi_core.compiling.calls import address_of
 from aoi_core.compiling.kernels import INTERPRETED, instance_of
 from aoi_core.compiling.references import Reference, reference_at, value_of
+from aoi_core.model.streams import uniform
 from bs_controller.policies.policy import CompiledState, Policy
 from bs_controller.policies.view import View
+from bs_controller.station import Station
 
 weigh: Any = None  # each entry has its own pair of these
 kind: Any = None
 
 
-def _entry(address: int, slot: int, dice: float) -> None:
-    arguments = value_of(reference_at(kind, address))
-    weigh(View(slot, dice, *arguments[0][2:]), *arguments[1:])
+def _entry(address: int, slot: int) -> None:
+    dice_key, view, rest = value_of(reference_at(kind, address))
+    weigh(View(slot, uniform(dice_key[0], slot), *view[2:]), *rest)  # unread dice are not drawn
 
 
 @lru_cache(maxsize=64)
 def _entry_of(function: Callable[..., None], arguments: Any) -> tuple[Any, int]:
     entry = instance_of(_entry, function, arguments, weigh=function, kind=arguments)
-    signature = int64, int64, float64
+    signature = int64, int64
     return entry.compile(signature), address_of(entry, signature)
 
 
 class BoundPolicy:
-    """A policy with the arrays of one run. Calling it fills `weights`."""
+    """A policy with the arrays of one run. Calling it fills the station's `weights`."""
 
-    def __init__(
-        self, policy: Policy, view: View, truth: Truth, state: Any, weights: Floats
-    ) -> None:
+    def __init__(self, policy: Policy, station: Station, truth: Truth, state: Any) -> None:
         """The truth stops here unless the policy is an oracle."""
+        view, weights = station.known, station.weights
         self._weigh, self._fields = policy.weigh, view[2:]
         has_state = policy.state is not None
         if isinstance(state, CompiledState):
@@ -51,7 +51,7 @@ class BoundPolicy:
         self._entry = None
         self.addresses = 0, 0  # of the entry and of its arguments, for `calls.call`
         if policy.compiled and not INTERPRETED:
-            self._arguments = Reference((view, *self._rest))
+            self._arguments = Reference((station.dice_key, view, self._rest))
             self._entry, address = _entry_of(self._weigh, self._arguments.kind)
             self.addresses = address, self._arguments.address
 
@@ -59,4 +59,4 @@ class BoundPolicy:
         if self._entry is None:
             self._weigh(View(slot, dice, *self._fields), *self._rest)
         else:
-            self._entry(self._arguments.address, slot, dice)
+            self._entry(self._arguments.address, slot)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints
 from aoi_core.backend import IDLE
-from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.kernels import apart, at, inner, kernel
 
 LARGEST = sys.float_info.max  # infinite weights are clipped to it
 
@@ -50,7 +50,7 @@ def leave_idle(weights: Floats, grants: Ints) -> None:
         grants[k] = grants[k] if weights[at(grants[k])] > 0 else IDLE
 
 
-@rare
+@apart
 def _select_many(weights: Floats, grants: Ints, scratch: Floats) -> None:
     """In the order of their indices, in O(N)."""
     least, ties = _threshold(weights, len(grants), scratch)

@@ -6,7 +6,7 @@ from aoi_core.backend import Fate
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_testbed import InputError, load, run
 from bs_controller.estimation.history import ACKNOWLEDGED, EVENT
-from bs_controller.estimation.law_learning import LawLearner
+from bs_controller.estimation.learning.law_learning import LawLearner
 from tests.support.experiments import (
     QUICKSTART,
     by_policy,

@@ -15,17 +15,16 @@ from tests.support.experiments import COMMAND
 from tests.support.paths import ROOT
 
 WEIGHT = """
-import numpy as np
 from aoi_core.model.network import Network, Source
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.calling import BoundPolicy
-from bs_controller.policies.view import View
+from bs_controller.station import Station
 from numba.core import event
+station = Station.of(Network((Source(),), 1), BUILT_IN["mw-e"], seed=1, run=0, last_slot=1)
+station.known.source_age[:], station.known.destination_age[:] = 2, 7
 event.register("numba:compile", compilations := event.RecordingListener())
-view, weights = View.of(Network((Source(),), 1)), np.zeros(1)
-view.source_age[:], view.destination_age[:] = 2, 7
-BoundPolicy(BUILT_IN["mw-e"], view, None, None, weights)(1, 0.5)
-print(weights[0], len(compilations.buffer) > 0)
+BoundPolicy(BUILT_IN["mw-e"], station, None, None)(1, 0.5)
+print(station.weights[0], len(compilations.buffer) > 0)
 """
 PEAKS = """
 import numpy as np

@@ -1,0 +1,233 @@
+"""Four numbers at a time, in the processor's vector registers.
+
+In a kernel, `array[four(i)]` is `array[i : i + 4]` as four floats. They can be added, subtracted,
+multiplied and stored, and each rounds as it would alone. Numba's own vectoriser needs loops far
+longer than a small network's, and cannot keep a sum in its order.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
+
+Lanes = Any  # four floats; in plain Python, an array of them
+Where = Any  # an index, or `four` of them
+
+_DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), 4), ir.VectorType(ir.IntType(64), 4)
+_PLACE = ir.IntType(32)
+# With these bits added, an integer below 2⁵¹ reads as a float that is greater by 1.5·2⁵².
+_BIAS_BITS, _BIAS = 0x4338_0000_0000_0000, 1.5 * 2.0**52
+
+
+def four(start: int) -> Where:
+    """An index for four entries of a contiguous array, all of which must exist."""
+    return slice(start, start + 4)
+
+
+def lanes(a: float, b: float, c: float, d: float) -> Lanes:
+    return np.array([a, b, c, d], np.float64)
+
+
+def first_of(values: Lanes, count: int) -> Lanes:
+    """`values`, with zeros after the first `count`."""
+    return np.where(np.arange(4) < count, values, 0.0)
+
+
+def larger(values: Lanes, others: Lanes) -> Lanes:
+    """Of each pair. This and the next three take single numbers too."""
+    return np.maximum(values, others)
+
+
+def summed(total: float, values: Lanes) -> float:
+    """`total` and each of `values`, added in turn."""
+    return functools.reduce(operator.add, np.atleast_1d(values), total)
+
+
+def bits_below(values: Lanes, limits: Lanes) -> int:
+    """Bit k says whether `values[k] < limits[k]`."""
+    return sum(int(below) << k for k, below in enumerate(np.atleast_1d(values < limits)))
+
+
+def bits_unequal(values: Lanes, others: Lanes) -> int:
+    return bits_below(values, others) | bits_below(others, values)
+
+
+def lowest_bit(bits: int) -> int:
+    """The place of the lowest bit that is set."""
+    return (int(bits) & -int(bits)).bit_length() - 1
+
+
+def choose(condition: bool, these: int, those: int) -> int:
+    """`these if condition else those`, with no branch for the processor to guess wrong."""
+    return these if condition else those
+
+
+class _Type(types.Type):
+    def __init__(self, name: str, layout: Any) -> None:
+        super().__init__(name)
+        self.layout = layout
+
+
+@register_model(_Type)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Type) -> None:
+        super().__init__(manager, kind, kind.layout)
+
+
+_LANES, _FOUR = _Type("lanes", _DOUBLES), _Type("four", ir.IntType(64))
+
+
+def _typed(function: Callable[..., Any], result: Callable[..., Any]) -> None:
+    """`result` gives the Numba type that `function` returns for these types, or None."""
+
+    @infer_global(function)
+    class Template(AbstractTemplate):
+        def generic(self, given: Any, keywords: Any) -> Any:
+            kind = result(*given)
+            return kind and kind(*given)
+
+
+def _is_four_of(array: Any, where: Any) -> bool:
+    rows = (types.Array(item, 1, "C") for item in (types.float64, types.int64))
+    return where == _FOUR and array in rows
+
+
+_typed(four, lambda start: _FOUR)
+_typed(lanes, lambda *values: _LANES)
+_typed(first_of, lambda values, count: _LANES)
+_typed(larger, lambda values, others: values)
+_typed(summed, lambda total, values: types.float64)
+_typed(bits_below, lambda values, limits: types.int64)
+_typed(bits_unequal, lambda values, others: types.int64)
+_typed(choose, lambda condition, these, those: types.int64)
+_typed(lowest_bit, lambda bits: types.int64)
+_typed(operator.getitem, lambda values, where: types.float64 if values == _LANES else None)
+_typed(operator.getitem, lambda array, where: _LANES if _is_four_of(array, where) else None)
+_typed(
+    operator.setitem, lambda array, where, new: types.none if _is_four_of(array, where) else None
+)
+
+
+@lower_builtin(four, types.Integer)
+def _four(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.cast(builder, values[0], signature.args[0], types.int64)
+
+
+@lower_builtin(lanes, types.VarArg(types.Number))
+def _lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector = _DOUBLES(ir.Undefined)
+    for place, (value, kind) in enumerate(zip(values, signature.args, strict=True)):
+        number = context.cast(builder, value, kind, types.float64)
+        vector = builder.insert_element(vector, number, _PLACE(place))
+    return vector
+
+
+def _spread(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as lanes: a number fills all four."""
+    return [
+        value if kind == _LANES else _lanes(context, builder, _LANES(*[kind] * 4), [value] * 4)
+        for value, kind in zip(values, signature.args, strict=True)
+    ]
+
+
+@lower_builtin(first_of, _LANES, types.Integer)
+def _first_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector, count = _spread(context, builder, signature, values)
+    is_kept = builder.fcmp_ordered("<", _DOUBLES([0.0, 1.0, 2.0, 3.0]), count)
+    return builder.select(is_kept, vector, _DOUBLES(None))
+
+
+@lower_builtin(larger, types.Any, types.Any)
+def _larger(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    compare = builder.icmp_signed if signature.args[0] == types.int64 else builder.fcmp_ordered
+    return builder.select(compare(">", *values), *values)
+
+
+@lower_builtin(summed, types.float64, types.Any)
+def _summed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    total, terms = values
+    if signature.args[1] != _LANES:
+        return builder.fadd(total, context.cast(builder, terms, signature.args[1], types.float64))
+    each = (builder.extract_element(terms, _PLACE(place)) for place in range(4))
+    return functools.reduce(builder.fadd, each, total)
+
+
+def _compare(relation: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    if _LANES in signature.args:
+        holds = builder.fcmp_ordered(relation, *_spread(context, builder, signature, values))
+        return builder.zext(builder.bitcast(holds, ir.IntType(4)), _FOUR.layout)
+    pairs = zip(values, signature.args, strict=True)
+    numbers = (context.cast(builder, value, kind, types.float64) for value, kind in pairs)
+    return builder.zext(builder.fcmp_ordered(relation, *numbers), _FOUR.layout)
+
+
+lower_builtin(bits_below, types.Any, types.Any)(functools.partial(_compare, "<"))
+lower_builtin(bits_unequal, types.Any, types.Any)(functools.partial(_compare, "!="))
+
+
+@lower_builtin(choose, types.boolean, types.Integer, types.Integer)
+def _choose(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    these, those = (
+        context.cast(builder, values[k], signature.args[k], types.int64) for k in (1, 2)
+    )
+    chosen = builder.select(values[0], these, those)
+    chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+    return chosen
+
+
+@lower_builtin(lowest_bit, types.int64)
+def _lowest_bit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.cttz(values[0], cgutils.true_bit)
+
+
+@lower_builtin(operator.getitem, _LANES, types.Integer)
+def _lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.extract_element(*values)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, layout: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), layout.as_pointer())
+
+
+@lower_builtin(operator.getitem, types.Array, _FOUR)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    if signature.args[0].dtype == types.float64:
+        return builder.load(_pointer(context, builder, signature, values, _DOUBLES), align=8)
+    words = builder.load(_pointer(context, builder, signature, values, _WORDS), align=8)
+    biased = builder.bitcast(builder.add(words, _WORDS([_BIAS_BITS] * 4)), _DOUBLES)
+    return builder.fsub(biased, _DOUBLES([_BIAS] * 4))
+
+
+@lower_builtin(operator.setitem, types.Array, _FOUR, _LANES)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    new = values[2]
+    if signature.args[0].dtype == types.int64:
+        biased = builder.bitcast(builder.fadd(new, _DOUBLES([_BIAS] * 4)), _WORDS)
+        new = builder.sub(biased, _WORDS([_BIAS_BITS] * 4))
+    builder.store(new, _pointer(context, builder, signature, values, new.type), align=8)
+    return context.get_dummy_value()
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*_spread(context, builder, signature, values))
+
+    _typed(operation, lambda *kinds: _LANES if _LANES in kinds else None)
+    for kinds in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+        lower_builtin(operation, *kinds)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,1 @@
+"""How `mw-learn` learns the links and the generation laws."""
