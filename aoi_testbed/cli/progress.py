@@ -121,7 +121,8 @@ def _live_view(task: Task, controller: Controller, inbound: Ints) -> _LiveView:
     )
     rows = []
     for i in range(min(len(fates), _MOST_SOURCES)):
-        grants, heard, delivered = fates[i, 0].sum(), *fates[i, :, Fate.OK]
+        sent = fates[i, 0].sum() - fates[i, 0, Fate.NOT_SENT]
+        heard, delivered = fates[i, :, Fate.OK]
         ahead = known.destination_age[i] + known.delay[i] if controller.policy.estimates else None
         rows.append(
             [
@@ -129,7 +130,7 @@ def _live_view(task: Task, controller: Controller, inbound: Ints) -> _LiveView:
                 str(slot - controller.recorder.held[i]),
                 f"{slot + known.delay[i] - inbound[i]:.0f}",
                 number(ahead, 1),
-                f"{heard / grants:.0%}" if grants else "-",
+                f"{heard / sent:.0%}" if sent else "-",
                 f"{delivered / heard:.0%}" if heard else "-",
                 str(late[i]),
                 str(down[i]),
