@@ -39,9 +39,8 @@ class Learner:
         self._waiting = np.zeros(0, EVENT)  # events whose acknowledgement may yet come
         self._outcomes = np.zeros((count, 2, 2))  # [source][uplink, downlink][through, lost]
         self._laws = [LawLearner() for _ in told.sources]
-        self._figures = np.array(
-            [(0.5, 0.5, law.mean_period) for law in self._laws]
-        )  # pS, pD, E[X]
+        # Each source's latest pS, pD and mean period.
+        self._figures = np.array([(0.5, 0.5, law.mean_period) for law in self._laws])
         self._reviewed, self.next_review = 0, FIRST_REVIEW
         self._adopt(0)
 
