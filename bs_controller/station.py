@@ -74,7 +74,7 @@ class Station(NamedTuple):
 def update_estimates(station: Station, slot: int) -> None:
     """Bring the view's estimates to the start of `slot`, which is about to be decided."""
     if station.estimates:
-        _estimate(station, slot)
+        estimate(station, slot)
     if station.schedule.lead and len(station.uplinks):
         _predict_uplinks(station, slot)
     if len(station.queues.sources):
@@ -85,7 +85,7 @@ def update_estimates(station: Station, slot: int) -> None:
 
 
 @apart
-def _estimate(station: Station, slot: int) -> None:
+def estimate(station: Station, slot: int) -> None:
     view = station.known
     tracker.estimate(station.tracker, slot, view.source_age, view.destination_age)
 
@@ -131,7 +131,7 @@ def observe(station: Station, observation: Observation, slot: int) -> None:
             if view.feedback_delay[at(ack.source)] < np.inf:
                 acknowledged[at(ack.source)] = max(acknowledged[at(ack.source)], ack.timestamp)
     if station.estimates:
-        _tell_tracker(station, observation, slot)
+        tell_tracker(station, observation, slot)
     if len(station.queues.sources):
         queue_tracker.observe(station.queues, station.tracker.paths, observation, grants, slot)
     if len(station.uplinks):
@@ -142,7 +142,7 @@ def observe(station: Station, observation: Observation, slot: int) -> None:
 
 
 @apart
-def _tell_tracker(station: Station, observation: Observation, slot: int) -> None:
+def tell_tracker(station: Station, observation: Observation, slot: int) -> None:
     grants = grants_of(station.schedule, slot)
     for k in range(len(grants)):
         if station.schedule.lead and grants[k] != IDLE:

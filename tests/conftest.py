@@ -31,8 +31,8 @@ def pytest_addoption(parser):
         "--radio",
         action="append",
         default=[],
-        metavar="URI",
-        help="run the driver tests against this real ADALM-Pluto too; they transmit",
+        metavar="RADIO",
+        help="Also test this real radio: a Pluto's URI, uhd:ARGS or soapy:ARGS. It transmits.",
     )
 
 

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from aoi_core.compiling.waiting import wait_for_help
+
 
 def address_of(function: Any, kinds: tuple[Any, ...]) -> int:
     """Of the machine code of a Numba function for these types, which is compiled if need be."""
@@ -51,6 +53,7 @@ def late_caller(function: Callable[..., None]) -> Any:
 
 
 def _address_by_name(module: str, name: str, kinds: tuple[Any, ...]) -> int:
+    wait_for_help()
     return address_of(getattr(importlib.import_module(module), name), kinds)
 
 

@@ -25,11 +25,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 from aoi_core.compiling.calls import late_caller
 from aoi_core.compiling.pipelines import LinkOnly, ShortLoops
+from aoi_core.compiling.waiting import Stopwatch
 from aoi_core.fingerprint import BUILT_ON, ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -138,3 +140,16 @@ def _cached(dispatcher: Any) -> Any:
         with caching_under(package), suppress(RuntimeError):
             dispatcher.enable_caching()
     return dispatcher
+
+
+class _Listener(event.Listener):
+    _stopwatch = Stopwatch()
+
+    def on_start(self, compiling: Any) -> None:
+        self._stopwatch.start(compiling.data["dispatcher"].py_func.__module__ or "")
+
+    def on_end(self, compiling: Any) -> None:
+        self._stopwatch.end()
+
+
+event.register("numba:compile", _Listener())

@@ -10,8 +10,13 @@ from typing import Annotated
 import typer
 
 from aoi_core import __version__
+from aoi_core.compiling.waiting import tell_once
 from aoi_core.errors import AoiError
 from aoi_testbed.cli import commands
+
+_COMPILING = (
+    "Compiling, for some seconds. Built-in code is compiled only the first time it is used."
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -44,6 +49,7 @@ def main() -> None:
         app.command(name.replace("_", "-"))(module.command)
     for stream in (sys.stdout, sys.stderr):  # a terminal without Greek is no reason to fail
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    tell_once(lambda: print(_COMPILING, file=sys.stderr, flush=True))
     try:
         app(prog_name="aoi-testbed")
     except AoiError as error:

@@ -40,6 +40,7 @@ class Progress(Watcher):
         self._console = Console(stderr=True)
         self._lock = threading.Lock()
         self._running: dict[RunKey, int] = {}  # slots played
+        self._over: set[RunKey] = set()  # those of them that have played all
         self._runs = self._runs_ended = self._slots = self._slots_ended = 0
         self._live_view: _LiveView | None = None
         self._printed = time.monotonic()
@@ -70,6 +71,8 @@ class Progress(Watcher):
     def advanced(self, task: Task, controller: Controller, inbound: Ints | None) -> None:
         with self._lock:
             self._running[task.key] = controller.slots
+            if controller.slots == task.scenario.last_slot:  # it may end later, with its batch
+                self._over.add(task.key)
         if self._detailed and inbound is not None:
             self._live_view = _live_view(task, controller, inbound)
         self._maybe_print()
@@ -77,6 +80,7 @@ class Progress(Watcher):
     def ended(self, task: Task) -> None:
         with self._lock:
             self._running.pop(task.key, None)
+            self._over.discard(task.key)
             self._runs_ended += 1
             self._slots_ended += task.scenario.last_slot
         self._maybe_print()
@@ -93,8 +97,8 @@ class Progress(Watcher):
 
     def _status(self) -> str:
         if not (share := self._share()):
-            return "Starting. The first run after an install compiles for about half a minute."
-        overall = f"{share:4.0%}  {self._runs_ended:,} of {self._runs:,} runs"
+            return "Starting"
+        overall = f"{share:4.0%}  {self._runs_ended + len(self._over):,} of {self._runs:,} runs"
         return f"{overall}  {self._live_view.headline}" if self._live_view else overall
 
     def _maybe_print(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import msgspec
 
 from aoi_core import __version__
 from aoi_core.backend import Testbed
+from aoi_core.compiling.waiting import helped_by
 from aoi_core.errors import InputError
 from aoi_core.files.document import suggest
 from aoi_core.files.experiment import Experiment, Point
@@ -121,6 +123,9 @@ def run_experiment(
             journal = stack.enter_context(store.Journal(directory))
             journal.drop_snapshots()
         copier = InputCopier(directory, watcher.warn)
+        if options.workers != 1 and (os.cpu_count() or 1) > 1:
+            triggers = "aoi_core.model", "bs_controller.estimation.beliefs"  # every run's first
+            stack.enter_context(helped_by("bs_controller.precompile", triggers))
         watcher.planned(missing, len(runs), directory)
         context = RunContext(
             directory=directory, trace=options.trace, testbed=testbed, watcher=watcher, stop=stop
