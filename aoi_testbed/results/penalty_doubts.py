@@ -149,6 +149,8 @@ def _loss_decay(source: Source, share: float) -> float:
 
     It is the largest eigenvalue of the links' joint chain, with each state's chance of failing.
     """
+    if isinstance(source.uplink, Memoryless) and isinstance(source.downlink, Memoryless):
+        return 1 - share * source.reliability  # spares a large network its eigenvalues
     (up_moves, up), (down_moves, down) = _chain(source.uplink), _chain(source.downlink)
     failing = np.kron(up_moves, down_moves) * (1 - share * np.kron(up, down))
     return float(np.abs(np.linalg.eigvals(failing)).max())

@@ -1,6 +1,7 @@
 """The mean penalty and the transmissions in results, and the warnings that go with them."""
 
 import json
+import re
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,8 @@ from scipy import io, stats
 from aoi_testbed import InputError, load, open_results, run
 from aoi_testbed.cli.printing import print_summary
 from aoi_testbed.results.statistics import Dataset
-from tests.support.sweeps import journal, small
+from tests.support.paths import EXPERIMENTS, ROOT
+from tests.support.sweeps import cli, journal, small
 
 pytestmark = pytest.mark.filterwarnings("ignore:The penalty of")
 
@@ -222,3 +224,33 @@ def test_one_runs_overflow_is_not_averaged_away():
     assert 0 < results.table()["penalty"].null_count() < 8
     [entry] = results.to_dict()["results"]
     assert entry["penalty"] is entry["sources"][0]["aoi_penalty"] is None
+
+
+def test_python_and_json_give_the_warning_too(tmp_path):
+    network = ALONE | {"uplink_reliability": 0.5, "penalty": {"exponential": 3}}
+    document = {"slots": 50, "network": network}
+    with pytest.warns(UserWarning, match="The penalty of mw-e has no finite mean"):
+        run(load(document), workers=1)
+    (tmp_path / "heavy.yaml").write_text(json.dumps(document))
+    done = cli("run", tmp_path / "heavy.yaml", "--out", tmp_path / "out", "--json")
+    assert done.returncode == 0
+    assert "Warning: The penalty of mw-e has no finite mean" in done.stderr
+    assert "no finite mean" in json.loads(done.stdout)["results"][0]["penalty_warning"]
+
+
+def test_the_examples_give_what_the_manual_says():
+    def measured(name, **changes):
+        shorter = {"slots": 40_000, "runs": 1} | changes
+        return run(load(EXPERIMENTS / f"{name}.yaml", shorter), workers=1).summary()
+
+    penalties = measured("penalties")
+    assert penalties["penalty_warning"].null_count() == len(penalties) == 4
+    for policy, penalty, age in penalties["policy", "penalty", "ewsaoi"].rows():
+        assert (penalty, age) == in_manual(rf"`{policy}` \| ([\d.]+) ± \S+ \| ([\d.]+) ±")
+    energy = measured("energy", policies="mw-penalty", **{"network.transmission_cost": 240})
+    assert energy["transmissions", "ewsaoi"].row(0) == in_manual(r"240 \| (\S+) \| (\S+) ±")
+
+
+def in_manual(pattern):
+    found = re.search(pattern, (ROOT / "docs" / "penalties.md").read_text("utf-8"))
+    return pytest.approx(tuple(map(float, found.groups())), rel=0.03)
