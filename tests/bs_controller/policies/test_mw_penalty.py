@@ -185,6 +185,7 @@ def test_the_listed_values_are_the_discounted_sums():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The penalty of")  # of so short a run
 @pytest.mark.parametrize(
     "more", [{}, {"feedback_delay": "none", "grant_lead": 3}], ids=["feedback", "none, and a lead"]
 )
