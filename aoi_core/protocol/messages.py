@@ -250,6 +250,7 @@ class UplinkReport(Relayed, tag=72):
     timing_errors: list[Seconds | None]  # how late each burst began; None if not heard by air
     # How much later the slot started by the base radio's own clock than by the controller's.
     clock_lag: Seconds | None = None
+    overran: bool = False  # what it forwarded may have left after the destinations' `sent_until`
 
 
 class DownlinkReport(Message, tag=73):

@@ -62,7 +62,7 @@ class HeldReports:
 
 
 def _note(outcome: Outcome, report: SendReport | UplinkReport) -> None:
-    if outcome == "late" and isinstance(report, SendReport):
+    if outcome == "late":
         report.overran = True
-    elif outcome in ("late", "broken"):
+    elif outcome == "broken":
         report.fault = True

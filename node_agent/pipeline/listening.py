@@ -37,6 +37,7 @@ class _Slot:
     heard: dict[Grant, Reception] = field(default_factory=dict)
     burst: bytes = b""
     fault: bool = False
+    overran: bool = False
     receipts: list[Receipt] = field(default_factory=list)  # of the bursts that forwarded them
 
 
@@ -130,6 +131,7 @@ class Forwarding(Hearing):
         super().__init__(link, stream, times)
         self._base = base
         self.slots, self.held = BaseSlots(times), HeldReports()
+        self._sending_until = -math.inf
 
     def __len__(self) -> int:
         return len(self._slots) + len(self.held)
@@ -154,6 +156,9 @@ class Forwarding(Hearing):
         slot.fault |= fault
         if self._stream is not None:
             slot.receipts += self._stream.take_receipts()
+            # After a stall it still forwards what it can, but a destination may have given up.
+            self._sending_until = max(self._sending_until, time.monotonic()) + self._times.burst
+            slot.overran |= self._sending_until > self._times.deadline(slot.step.until)
 
     def _timing_error(self, slot: int, reception: Reception) -> float | None:
         assert self._stream is not None
@@ -176,6 +181,7 @@ class Forwarding(Hearing):
             fault=slot.fault,
             fates=slot.fates,
             first_heard=slot.numbers,
+            overran=slot.overran,
             slot=number,
             timing_errors=slot.seconds,
             clock_lag=self._start(number) - self._times.start(number) if has_clock else None,

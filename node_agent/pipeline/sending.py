@@ -16,8 +16,11 @@ from node_agent.pipeline.slot_times import SlotTimes
 from node_agent.roles.source import Sources
 
 _MOST_ADVANCE = 0.025  # seconds
-_MOST_QUEUED = 4  # slots whose bursts wait in a radio with a clock: its queue is short
-_LEAST_NOTICE = 0.0005  # seconds that such a radio needs, for the burst to be made and to reach it
+# Seconds before its time that a radio with a clock is given a burst. The host may stall as long.
+_NOTICE = 0.05
+_LIVE_NOTICE = 0.01  # a live packet is that much older than its slot says
+_LEAST_NOTICE = 0.0005  # for the burst to be made, and to reach the radio
+_MOST_QUEUED = 5  # slots whose bursts wait in the radio, whose queue may be short
 _RECENT_BURSTS = 15
 _REMEMBERED_SLOTS = 256
 
@@ -36,7 +39,7 @@ class Sender:
         self.held = HeldReports()
         self._sources, self._link, self._stream, self._times = sources, link, stream, times
         self.slots = SourceSlots(times)
-        self._notice = min(_MOST_ADVANCE, _MOST_QUEUED * times.duration)
+        self._notice = min(_NOTICE, _MOST_QUEUED * times.duration)
         self._latency = 0.0  # from when a burst leaves until it is heard, less the guard time
         self._left: dict[int, float] = {}  # by slot: seconds after its start
         self._latencies: deque[float] = deque(maxlen=_RECENT_BURSTS)
@@ -75,10 +78,10 @@ class Sender:
         if not times.is_paced:
             planned, in_slot_until = now, math.inf
         if (at := self._aim(step)) is not None:
-            leaves, in_slot_until = at.moment, math.inf
+            leaves = handed_over_by = at.moment
             skipped = now > leaves - _LEAST_NOTICE
         else:
-            leaves = now
+            leaves, handed_over_by = now, in_slot_until + times.guard
             skipped = now > times.deadline(step.until) or (self.shares_air and now > in_slot_until)
         grants = [] if skipped else step.grants
         if grants and times.on_air:
@@ -88,6 +91,8 @@ class Sender:
         if self._stream is not None:
             self._stream.send_next_at(at)
         sent = self._sources.play(self._link, step.slot, grants)
+        if sent.waited:  # it has a live source
+            self._notice = min(self._notice, _LIVE_NOTICE)
         report = SendReport(
             burst=sent.burst,
             fault=sent.fault,
@@ -96,7 +101,7 @@ class Sender:
             slot=step.slot,
             behind=now - planned,
             skipped=skipped,
-            overran=times.on_air and time.monotonic() > in_slot_until + times.guard,
+            overran=times.on_air and time.monotonic() > handed_over_by,
             backlog=sent.backlog,
         )
         until = max(times.deadline(step.until), times.start(step.slot + 1))

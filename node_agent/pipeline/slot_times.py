@@ -27,7 +27,8 @@ class SlotTimes:
                 f"A burst takes {burst * 1000:.2f} ms, and needs a guard time. Give a "
                 f"slot_duration of at least {math.ceil(_LEAST_BURSTS_A_SLOT * burst * 1000)}ms."
             )
-        free = self.duration - (burst or 0.0)
+        self.burst = burst or 0.0
+        free = self.duration - self.burst
         self.guard = min(_LONGEST_GUARD, free / 4)
         self.slack = free - self.guard
         self.controller = ClockFollower()  # its clock shows 0 at the start of slot 1

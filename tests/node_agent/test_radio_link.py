@@ -10,10 +10,16 @@ import pytest
 
 from aoi_core.backend import Fate
 from aoi_core.errors import InputError
+from aoi_core.model.draws import Draws
+from aoi_core.model.network import Network, Source
+from aoi_core.protocol.messages import Listen
 from flowgraphs.capture import decode_recording, require_sigmf
 from flowgraphs.frontend import Faults, RadioError
 from node_agent.links.interface import Packet
 from node_agent.links.radio_link import AirEquipment
+from node_agent.pipeline.listening import Forwarding
+from node_agent.pipeline.slot_times import SlotTimes
+from node_agent.roles.base_radio import BaseRadio
 from tests.support.modems import link_setup, noise
 
 pytestmark = pytest.mark.gnuradio
@@ -250,3 +256,19 @@ def test_a_radios_capture_is_at_its_frequency(end, burst, tmp_path):
         for note in recording.get_annotations()
     }
     assert bands == {0: (908.095e6, 908.405e6), 1: (907.595e6, 907.905e6)}
+
+
+@pytest.mark.parametrize(("seconds_left", "overran"), [(60, False), (-0.01, True)])
+def test_a_packet_that_is_forwarded_after_its_deadline_says_so(end, burst, seconds_left, overran):
+    """Or a destination that has stopped listening for it would blame the air."""
+    link, radio = end(is_base=True)
+    times, stream = SlotTimes(0.1, link.burst_seconds), link.stream(lambda: None)
+    uplink = Draws.of(Network((Source(),) * 4, 2), 0, 0).uplink
+    base = Forwarding(BaseRadio(uplink), link, stream, times)
+    radio.hear(burst(1))
+    until(lambda: link.counters()["decoded"] == 2)
+    times.controller.note(1 - seconds_left, time.monotonic())
+    base.expect(Listen(slot=1, is_uplink=True, expected=GRANTS, bursts=[], sent_until=1, until=1))
+    base.take_from_the_air()
+    (report,) = base.conclude()
+    assert (report.fates, len(radio.sent), report.overran) == ([Fate.OK] * 2, 1, overran)

@@ -235,7 +235,10 @@ class PipelinedBackend(AgentBackend):
         for member, error in errors.items():
             self._timing_error.add(abs(error))
             self._exchanges.tell_timing(member, report.slot, error)
-        return self._note_uplink(report, expected, sent)
+        forwarded = self._note_uplink(report, expected, sent)
+        if report.overran and not report.fault:
+            self._suspect.update((channel, Fate.LATE) for channel, _ in forwarded)
+        return forwarded
 
     def _settle_downlink(self, ticket: Ticket, forwarded: list[Grant]) -> None:
         expected: list[Grant] = ticket.step.expected  # type: ignore[union-attr]

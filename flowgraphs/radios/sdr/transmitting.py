@@ -26,7 +26,7 @@ _ROUNDING = ticks(20e-6)  # a radio rounds a burst's time to its own samples
 _MOST_EVENTS = 256  # at one look
 
 
-@dataclass
+@dataclass(eq=False)
 class Burst:
     """One that the radio has been given."""
 

@@ -30,6 +30,7 @@ pytestmark = [*NEEDS_SDR, pytest.mark.gnuradio, pytest.mark.realtime, pytest.mar
 
 PAPER = ROOT / "experiments" / "short-slots.yaml"
 SLOT, LEAD = 0.04, 12
+LIVE = {1: {"listen": 9001}}
 ROLES = {"base": ["base"], "near": ["source", "destination"], "far": ["source"]}
 RADIOS = {
     "base": radio_keys("uhd", "base"),
@@ -39,13 +40,14 @@ RADIOS = {
 
 
 @contextmanager
-def bench_of(folder, radios, first_port):
+def bench_of(folder, radios, first_port, **keys):
     agents = {
         name: {"roles": ROLES[name], "radio": radio, "port": port}
         for port, (name, radio) in enumerate(radios.items(), first_port)
     }
     links = {"uplink": "908 MHz", "downlink": "922 MHz"}
-    (path := folder / "lab.yaml").write_text(yaml.safe_dump({"radio": links, "agents": agents}))
+    path = folder / "lab.yaml"
+    path.write_text(yaml.safe_dump({"radio": links, "agents": agents, **keys}))
     crystals, prefixes = {"base": 3, "near": 10, "far": -10}, dict.fromkeys(agents, HEEDING_SIGNALS)
     with (
         start_stand_ins(read_lab(path), crystal_errors=crystals) as stand_ins,
@@ -57,15 +59,15 @@ def bench_of(folder, radios, first_port):
 
 @pytest.fixture(scope="module")
 def bench(tmp_path_factory, loopback_only):  # noqa: F811
-    with bench_of(tmp_path_factory.mktemp("lab"), RADIOS, 5701) as bench:
+    with bench_of(tmp_path_factory.mktemp("lab"), RADIOS, 5701, traffic=LIVE) as bench:
         yield bench
 
 
 @contextmanager
-def in_a_run(bench, lead=LEAD):
+def in_a_run(bench, lead=LEAD, **keys):
     """Source 0 is on the radio `far`, and source 1 on `near`. Each is granted in every slot."""
     network = {"sources": 2, "channels": 2, "grant_lead": lead, "delay": LEAD}
-    case = scenario(network=network, slot_duration=f"{SLOT}s" if lead else "none")
+    case = scenario(network=network, slot_duration=f"{SLOT}s" if lead else "none", **keys)
     with open_lab(bench.lab, print) as testbed, playing(testbed, case) as player:
         assert bench.lab.duties(2)["far"].sources == (0,)
         player.play_until(lambda: set(player.backend.truth.downlink) == {Fate.OK})
@@ -111,6 +113,12 @@ def test_bursts_that_a_stalled_cable_makes_late_are_late_and_nothing_else(bench)
     assert fates_of(slots) <= {Fate.OK, Fate.LATE}
     counted = sum(slot["uplink"].count(Fate.LATE) for slot in slots)
     on_time(2 <= late == counted, "the host made packets late too")
+
+
+def test_a_live_sources_bursts_are_made_at_short_notice(bench):
+    with in_a_run(bench, traffic=LIVE) as player:
+        player.play(2)
+    assert [player.agents[name]["advance_ms"] for name in ("far", "near")] == [10, 50]
 
 
 def test_packets_that_an_overflow_takes_are_faults_or_late(bench):
