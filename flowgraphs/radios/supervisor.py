@@ -91,8 +91,12 @@ class RadioSupervisor:
         front = self._front
         return cast(Reporting, front).received_until if front and self._reports else None
 
-    def transmit(self, samples: Samples, at: Stamp | None = None) -> Handover:
-        """`at` is a time of `clock`."""
+    def transmit(self, samples: Samples) -> bool:
+        """Whether the radio took the burst."""
+        return self.send(samples).is_sound
+
+    def send(self, samples: Samples, at: Stamp | None = None) -> Handover:
+        """As `transmit`, and with a receipt if the radio gives one. `at` is a time of `clock`."""
         if not self._reports:
             return self._attempt(lambda front: front.transmit(samples))
         with self._sending:  # held, so that the radio cannot be reopened with another clock

@@ -85,7 +85,7 @@ class AirLink:
             return Sent()
         samples = self._transmitter.modulate(frames_for(self._token, slot, packets))
         underruns = self._supervisor.faults().underruns
-        taken, receipt = self._supervisor.transmit(samples, at)
+        taken, receipt = self._supervisor.send(samples, at)
         self._counts["sent"] += len(packets) * taken
         # A radio that gives receipts counts an earlier burst's underrun whenever it learns of it.
         sound = taken and (receipt is not None or self._supervisor.faults().underruns == underruns)
@@ -131,9 +131,7 @@ class AirLink:
             return Marked(None)
         samples = self._transmitter.modulate({0: sync_frame(self._token, number)})
         self._sync_burst = Stamp(clock, clock.now()).after(NOTICE_SECONDS)
-        return Marked(
-            0.0 if self._supervisor.transmit(samples, self._sync_burst).is_sound else None
-        )
+        return Marked(0.0 if self._supervisor.send(samples, self._sync_burst).is_sound else None)
 
     def stream(self, on_frames: Callable[[], None]) -> Stream:
         self._timed = TimedFrames(self._plan.sample_rate, on_frames)

@@ -193,7 +193,8 @@ class SdrFrontEnd:
 
     def _fall_silent(self, *, at_once: bool) -> None:
         """Nothing takes a burst back from a radio, so `at_once` has it leave at the lowest gain."""
-        if at_once:
+        if at_once and self._sender is not None:
+            self._sender.is_muted = True
             self._lower_gain()
         if self._sender is not None and not self._failed:
             with self._regardless("send its last bursts"):

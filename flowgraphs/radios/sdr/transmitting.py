@@ -57,6 +57,7 @@ class BurstSender:
         clock: RadioClock | None,
     ) -> None:
         self.late_bursts = self.underruns = 0
+        self.is_muted = False  # what leaves from now on is too weak, whatever the radio reports
         self._hardware, self._label, self._clock = hardware, label, clock
         self._longest, self._rate = waveform.burst_samples, rate
         self._resampler = None if rate.ratio == 1 else Resampler(rate.ratio, rate.modem, waveform)
@@ -137,7 +138,7 @@ class BurstSender:
 
     def _close(self, burst: Burst, outcome: Outcome) -> None:
         self._open.remove(burst)
-        burst.outcome = outcome
+        burst.outcome = "broken" if self.is_muted else outcome
 
     def _padded(self, samples: Samples) -> Samples:
         """As contiguous complex64, which neither library checks."""

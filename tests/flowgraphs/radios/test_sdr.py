@@ -231,6 +231,15 @@ def test_closing_lets_queued_bursts_leave_at_full_gain(air, driver):
     assert len({burst.power_dbm for burst in radio.bursts()}) == 1 < len(radio.bursts())
 
 
+def test_a_queued_burst_that_a_forced_silence_mutes_is_not_counted_as_sent(air, driver):
+    radio = air.add("r")
+    with own(settings_of(driver, radio)) as owned, owned.open("node", WAVEFORM) as front_end:
+        receipt = front_end.send(tone(), soon(front_end, 0.1))
+        owned.silence(force=True)
+        assert is_off(radio)
+    assert receipt.outcome() != "sent"
+
+
 def test_a_radio_that_only_receives_has_no_transmit_stream(air, driver):
     radio = air.add("r")
     with own(settings_of(driver, radio), transmits=False) as owned:
