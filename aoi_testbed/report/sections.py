@@ -15,6 +15,7 @@ from aoi_testbed.report.figures.curves import aoi_part, penalty_part
 from aoi_testbed.report.figures.differences import differences_part, penalty_differences_part
 from aoi_testbed.report.figures.energy import energy_part
 from aoi_testbed.report.figures.links import losses_part
+from aoi_testbed.report.figures.queue_curves import queues_part
 from aoi_testbed.report.figures.sources import learnt_part, sources_part
 from aoi_testbed.report.figures.timeline import timeline_part
 from aoi_testbed.report.figures.timing import timing_part
@@ -81,7 +82,7 @@ def _section(arranged: Arrangement, stem: str) -> Section:
     data = arranged.data
     on_agents = [twin_part, losses_part, timing_part] if data.manifest.backend != "sim" else []
     means = [energy_part, penalty_part, penalty_differences_part, aoi_part, differences_part]
-    makers = [*means, *on_agents, sources_part, learnt_part, timeline_part]
+    makers = [queues_part, *means, *on_agents, sources_part, learnt_part, timeline_part]
     if not arranged.cases:  # nothing can be averaged
         makers = [twin_part] if on_agents and data.listed else []
     parts = [part for part in (failures_part(data), *(make(arranged) for make in makers)) if part]

@@ -144,3 +144,22 @@ def test_the_key_is_written_as_it_is_read(queue):
 def test_what_cannot_be_played_is_refused_with_the_reason(network, keys, message):
     with pytest.raises(InputError, match=message):
         run(experiment(network, **keys))
+
+
+def test_drops_and_wasted_grants_are_counted_after_the_warm_up():
+    """Each source has every second slot. The first generates in all, the second in every fourth."""
+    network = {"generation": [{"periodic": 1}, {"periodic": 4}], "queue": [{"fifo": 3}, "fifo"]}
+    table = run(experiment(network, warmup=100, policies=["round-robin"])).table()
+    counts = table.select("grants", "wasted_grants", "receptions", "drops", "queued")
+    assert counts.rows() == [(500, 0, 500, 500, 3), (500, 250, 250, 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("policy", "queue", "is_unstable"),
+    [("round-robin", "fifo", True), ("round-robin", {"fifo": 999}, False), ("mw-e", "fifo", False)],
+    ids=str,
+)
+def test_a_queue_that_a_policy_lets_grow_is_warned_of(policy, queue, is_unstable, recwarn):
+    network = {"generation": [{"bernoulli": 0.1}, {"bernoulli": 0.6}], "queue": queue}
+    shown = run(experiment(network, slots=10_000, policies=[policy]))._repr_html_()
+    assert ("unstable" in shown and "source 2 ended a run" in shown) == is_unstable

@@ -13,6 +13,7 @@ from aoi_core.files.labels import describe
 from aoi_core.model.laws import parse_delay
 from aoi_testbed.results.penalty_doubts import Doubt, is_starved
 from aoi_testbed.results.statistics import Dataset, Summary
+from aoi_testbed.results.text.unstable_queues import unstable_queue_notes
 from aoi_testbed.results.text.wording import counted
 
 _NOTICEABLE_BIAS = 0.005
@@ -21,7 +22,7 @@ _SETTLING_MARGIN = 5  # the warm-up that is suggested, in times that the slowest
 
 def result_notes(results: Dataset) -> list[str]:
     """Sentences to show wherever these results are shown."""
-    kinds = penalty_warnings, _given_up, _start_up_bias, _changed_inputs
+    kinds = penalty_warnings, unstable_queue_notes, _given_up, _start_up_bias, _changed_inputs
     return [note for kind in kinds for note in kind(results)]
 
 
