@@ -33,6 +33,10 @@ def unstable_queue_notes(results: Dataset) -> list[str]:
     ]
 
 
+def has_unstable_queue(summary: Summary) -> bool:
+    return any(_long_backlogs(summary))
+
+
 def _long_backlogs(summary: Summary) -> Iterator[_Backlog]:
     """A queue of mean length q takes about 4q² packets to settle, and one at its limit holds √n."""
     written = summary.point.scenario["network"].get("queue")
