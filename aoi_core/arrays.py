@@ -1,7 +1,8 @@
 """The array types in signatures, and the rows that kernels work on."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Keys = NDArray[np.uint64]
-Index = int | np.uint64  # see `jit.at`
+Index = int | np.uint64  # see `kernels.at`
+
+T = TypeVar("T", bound=tuple[Any, ...])
+
+_REMEMBERED_BYTES, _REMEMBERED = 1 << 19, 64
 
 
 def record(fields: Sequence[tuple[str, Any]]) -> np.dtype[Any]:
@@ -23,3 +28,24 @@ def row(kind: np.dtype[Any], /, **fields: float) -> tuple[float, ...]:
     if fields:
         raise TypeError(f"the record has no field {', '.join(fields)}")
     return values
+
+
+def few_remembered(make: Callable[..., T]) -> Callable[..., T]:
+    """Remember small tuples of arrays, which many points of a sweep share. Write to copies only."""
+    known: dict[tuple[Any, ...], T] = {}
+
+    @wraps(make)
+    def remembered(*arguments: Any) -> T:
+        if (made := known.get(arguments)) is None:
+            made = make(*arguments)
+            if _bytes_in(made) < _REMEMBERED_BYTES:
+                if len(known) >= _REMEMBERED:
+                    known.clear()
+                known[arguments] = made
+        return made
+
+    return remembered
+
+
+def _bytes_in(value: Any) -> int:
+    return sum(map(_bytes_in, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
 import itertools
 from functools import lru_cache
@@ -12,6 +13,9 @@ from numba import from_dtype, typeof, types
 from numba.extending import intrinsic
 
 from aoi_core.compiling.kernels import kernel
+
+# An array's address follows its object header, in NumPy's C API. `ctypes.data` takes far longer.
+_DATA, _word_at = object.__basicsize__, ctypes.c_ssize_t.from_address
 
 
 class ReferenceType(types.Type):
@@ -45,7 +49,8 @@ def _describe(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> tupl
     for field in value:
         kind = type(field)
         if kind is np.ndarray and field.flags.carray and field.ndim:
-            words += field.ctypes.data, *field.shape
+            words.append(_word_at(id(field) + _DATA).value)
+            words += field.shape
             layout.append((field.ndim, field.dtype))
         elif isinstance(field, tuple):
             layout.append(_describe(field, words, kept))

@@ -173,10 +173,9 @@ class Node(NamedTuple):
 
     def exact(self) -> Fraction:
         """The number written as `0.8`, `1e6`, `1_000`, `1/3` or `80%`."""
-        match = _NUMBER.fullmatch(self._digits())
-        if match is None or (match[2] and not Fraction(match[2])):
+        if (value := _fraction(self._digits())) is None:
             raise self._not_a_number("a number, such as 3, 0.25, 1e6, 1/3 or 80%")
-        return Fraction(match[1]) / (100 if match[3] else Fraction(match[2] or 1))
+        return value
 
     def number(self, low: float = -1e300, high: float = 1e300) -> float:
         """A number from `low` to `high` inclusive, written in any way that `exact` reads."""
@@ -190,9 +189,9 @@ class Node(NamedTuple):
         value = self.exact()
         if value.denominator != 1 or re.fullmatch(r"\d{1,3}\.000|.*%", self._digits()):
             raise self.wrong("a whole number, without separators")
-        if not low <= value <= high:
+        if not low <= value.numerator <= high:
             raise self.wrong(f"a whole number from {low:,} to {high:,}".replace(",", "_"))
-        return int(value)
+        return value.numerator
 
     def quantity(self, units: Mapping[str, Any], low: float, high: float, example: str) -> float:
         """A number with a unit, as `915 MHz`. `units` maps lower-case names to their factors.
@@ -210,12 +209,7 @@ class Node(NamedTuple):
         return self.quantity(_SECONDS, low, high, "20ms or 0.5s")
 
     def _digits(self) -> str:
-        if not isinstance(self.value, str) or len(self.value) > 100:
-            return ""
-        text = unicodedata.normalize("NFKC", self.value).strip().replace("−", "-").replace("⁄", "/")
-        if _GROUPED.fullmatch(text):
-            return re.sub(r"[, '’]", "", text)
-        return re.sub(r"(?<=\d)_(?=\d)", "", text)
+        return _digits(self.value) if isinstance(self.value, str) and len(self.value) <= 100 else ""
 
     def _within(self, value: Fraction, low: float, high: float) -> float:
         if abs(value) < 1e308 and low <= float(value) <= high:
@@ -233,6 +227,22 @@ class Node(NamedTuple):
 
     def _comma(self) -> InputError:
         return self.error(comma_problem(self.joined))
+
+
+@lru_cache(maxsize=4096)  # the points of a sweep read the same texts again and again
+def _digits(typed: str) -> str:
+    text = unicodedata.normalize("NFKC", typed).strip().replace("−", "-").replace("⁄", "/")
+    if _GROUPED.fullmatch(text):
+        return re.sub(r"[, '’]", "", text)
+    return re.sub(r"(?<=\d)_(?=\d)", "", text)
+
+
+@lru_cache(maxsize=4096)
+def _fraction(digits: str) -> Fraction | None:
+    match = _NUMBER.fullmatch(digits)
+    if match is None or (match[2] and not Fraction(match[2])):
+        return None
+    return Fraction(match[1]) / (100 if match[3] else Fraction(match[2] or 1))
 
 
 def comma_problem(joined: str) -> str:
@@ -275,4 +285,4 @@ def tidy(number: float) -> float:
 
 def one_or_each(values: list[Any]) -> Any:
     """The inverse of `Node.per_source`."""
-    return values[0] if all(value == values[0] for value in values) else values
+    return values[0] if values.count(values[0]) == len(values) else values

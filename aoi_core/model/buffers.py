@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Ints, record
+from aoi_core.arrays import Ints, record, row
 from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
 from aoi_core.compiling.lanes import four, larger
 from aoi_core.compiling.references import by_reference
@@ -67,7 +67,9 @@ class Buffers(NamedTuple):
         table = _queue_table([queues[source] for source in hosted])
         count = len(hosted)
         sources = np.zeros(count, _SOURCE)
-        sources["next_packet"] = np.where(np.isin(hosted, live), _NEVER, 1) if live else 1
+        sources["sequence"] = sources["packets"] = sources["next_packet"] = 1
+        for place in np.flatnonzero(np.isin(hosted, live)) if live else ():
+            sources[place] = row(_SOURCE, next_packet=_NEVER)
         buffers = cls(
             timestamps=np.ones(count, np.int64),
             sources=sources,
@@ -76,7 +78,8 @@ class Buffers(NamedTuple):
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
         )
-        advance(by_reference(buffers), 1, 1)
+        if len(table):
+            _enqueue(by_reference(buffers), 1)
         return buffers
 
     def head(self, place: int) -> tuple[int, int]:
@@ -120,17 +123,21 @@ def advance(buffers: Buffers, first: int, last: int) -> None:
 
 @inner
 def generate(buffers: Buffers, slot: int) -> None:
-    """Generate the packets of `slot`. Call it for every slot, in order."""
-    row, held, place = (slot - 1) & (_AHEAD - 1), buffers.timestamps, 0
-    if row == 0:
+    """Generate the packets of `slot`. Call it for every slot from 2 on, in order."""
+    if _ring_row(slot) == 0:
         _plan(buffers, slot + _AHEAD)
-    coming = buffers.coming[at(row)]
+    coming, held, place = buffers.coming[_ring_row(slot)], buffers.timestamps, 0
     while place + 4 <= len(held):
         held[four(place)] = larger(held[four(place)], coming[four(place)])
         place += 4
     while place < len(held):
         held[at(place)] = larger(held[at(place)], coming[at(place)])
         place += 1
+
+
+@inner
+def _ring_row(slot: int) -> np.uint64:
+    return at((slot - 2) & (_AHEAD - 1))
 
 
 @rare
@@ -141,7 +148,7 @@ def _plan(buffers: Buffers, end: int) -> None:
         slot, number = source.next_packet, source.planned
         while slot < end:
             number += 1
-            buffers.coming[at((slot - 1) & (_AHEAD - 1)), at(place)] = slot
+            buffers.coming[_ring_row(slot), at(place)] = slot
             slot += draw(buffers.period, place, number)
         source.next_packet, source.planned = slot, number
 
@@ -158,7 +165,7 @@ def head_timestamp(buffers: Buffers, place: int) -> int:
 def admit(buffers: Buffers, slot: int) -> None:
     """Number the packets that were generated in `slot`, and put them into their queues."""
     for place in range(len(buffers.sources)):
-        if buffers.coming[(slot - 1) & (_AHEAD - 1), place] == slot:
+        if buffers.coming[_ring_row(slot), place] == slot:
             source = buffers.sources[place]
             source.sequence = source.packets = source.packets + 1
     if len(buffers.queues):

@@ -6,18 +6,17 @@ The simulation and the agents both ask these functions, which is why their trace
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, Keys, record, row
+from aoi_core.arrays import Floats, Ints, few_remembered, record, row
 from aoi_core.compiling.kernels import at, kernel, rare
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
 from aoi_core.model.network import Network
-from aoi_core.model.streams import Purpose, stream_keys, uniform
+from aoi_core.model.streams import Purpose, all_stream_keys, uniform
 
 _FIXED, _UNIFORM, _GEOMETRIC, _TABLE = range(4)
 _DRAW = record([("key", "u8"), ("kind", "i8"), ("start", "i8"), ("count", "i8"), ("scale", "f8")])
@@ -66,29 +65,33 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, seed: int, run: int) -> Draws:
-        sources = network.sources
+        of, count = network.columns, len(network.sources)
+        keys = all_stream_keys(seed, run, count)
+        # Run 0 plays recordings from their start. Other runs shift all links alike, which keeps
+        # the losses that were recorded together.
+        shift = uniform(keys[Purpose.REPLAY, 0], 0) if run else 0.0
 
-        def keys(purpose: Purpose) -> Keys:
-            return stream_keys(seed, run, purpose, len(sources))
+        def sampler(laws: tuple[Law | None, ...], purpose: Purpose) -> Sampler:
+            table, cumulative, values = _sampler(laws)
+            table = table.copy()
+            table["key"] = keys[purpose]
+            return Sampler(table, cumulative, values)
 
-        def erasures(models: list[LossModel], loss: Purpose, state: Purpose) -> Erasures:
-            # Run 0 plays recordings from their start. Other runs shift all links alike, which
-            # keeps the losses that were recorded together.
-            shift = uniform(keys(Purpose.REPLAY)[0], 0) if run else 0.0
-            return _erasures(models, keys(loss), keys(state), shift)
+        def erasures(blank: Erasures, loss: Purpose, state: Purpose) -> Erasures:
+            links = blank.links.copy()
+            links["key"], links["state_key"] = keys[loss], keys[state]
+            if len(blank.outcomes):
+                links["shift"] = shift * links["count"]
+            return Erasures(links, blank.outcomes)
 
-        feedback: list[LossModel] = [
-            Memoryless(s.feedback_reliability if s.feedback_delay else 0.0) for s in sources
-        ]
-        feedback_delays = [s.feedback_delay or Uniform(0, 0) for s in sources]
-        uplinks, downlinks = [s.uplink for s in sources], [s.downlink for s in sources]
+        feedback = _feedback(of.feedback_reliability, of.feedback_delay)
         return cls(
-            period=_sampler([s.generation for s in sources], keys(Purpose.GENERATION)),
-            uplink=erasures(uplinks, Purpose.UPLINK, Purpose.UPLINK_STATE),
-            downlink=erasures(downlinks, Purpose.DOWNLINK, Purpose.DOWNLINK_STATE),
-            delay=_sampler([s.delay for s in sources], keys(Purpose.DELAY)),
+            period=sampler(of.generation, Purpose.GENERATION),
+            uplink=erasures(_erasures(of.uplink), Purpose.UPLINK, Purpose.UPLINK_STATE),
+            downlink=erasures(_erasures(of.downlink), Purpose.DOWNLINK, Purpose.DOWNLINK_STATE),
+            delay=sampler(of.delay, Purpose.DELAY),
             feedback=erasures(feedback, Purpose.FEEDBACK, Purpose.FEEDBACK),
-            feedback_delay=_sampler(feedback_delays, keys(Purpose.FEEDBACK_DELAY)),
+            feedback_delay=sampler(of.feedback_delay, Purpose.FEEDBACK_DELAY),
         )
 
 
@@ -138,12 +141,16 @@ def _reliability_in(link: np.record, slot: int) -> float:
     return link["good"] if link["is_good"] else link["bad"]
 
 
-def _sampler(laws: Sequence[Law], keys: Keys) -> Sampler:
+@few_remembered
+def _sampler(laws: tuple[Law | None, ...]) -> Sampler:
+    """Without its keys. No law always gives 0."""
     cumulative: list[float] = []
     values: list[int] = []
-    rows: dict[Law, tuple[float, ...]] = {}
+    rows: dict[Law | None, tuple[float, ...]] = {}
     for law in dict.fromkeys(laws):
-        if isinstance(law, Bernoulli):
+        if law is None:
+            rows[law] = row(_DRAW, kind=_FIXED)
+        elif isinstance(law, Bernoulli):
             rows[law] = row(_DRAW, kind=_GEOMETRIC, scale=1 / math.log1p(-law.rate))
         elif isinstance(law, Uniform):
             count = law.high - law.low + 1
@@ -154,24 +161,27 @@ def _sampler(laws: Sequence[Law], keys: Keys) -> Sampler:
             cumulative.extend(np.cumsum(law.probabilities))
             values.extend(law.values)
     table = np.array([rows[law] for law in laws], _DRAW)
-    table["key"] = keys
     return Sampler(table, np.array(cumulative, np.float64), np.array(values, np.int64))
 
 
-def _erasures(models: list[LossModel], keys: Keys, state_keys: Keys, shift: float) -> Erasures:
+@few_remembered
+def _feedback(reliabilities: tuple[float, ...], delays: tuple[Law | None, ...]) -> Erasures:
+    pairs = zip(reliabilities, delays, strict=True)
+    return _erasures(tuple(Memoryless(chance if delay else 0.0) for chance, delay in pairs))
+
+
+@few_remembered
+def _erasures(models: tuple[LossModel, ...]) -> Erasures:
+    """Without its keys, and with recordings at their start."""
     outcomes = bytearray()
     rows: dict[LossModel, tuple[float, ...]] = {}
     for model in dict.fromkeys(models):
         if isinstance(model, GilbertElliott):
             rows[model] = row(_LINK, kind=_BURSTY, **asdict(model))
         elif isinstance(model, Replay):
-            start, count = len(outcomes), len(model.outcomes)
-            rows[model] = row(
-                _LINK, kind=_REPLAY, start=start, count=count, shift=int(shift * count)
-            )
+            rows[model] = row(_LINK, kind=_REPLAY, start=len(outcomes), count=len(model.outcomes))
             outcomes += model.outcomes.encode()
         else:
             rows[model] = row(_LINK, kind=_MEMORYLESS, good=model.reliability)
     links = np.array([rows[model] for model in models], _LINK)
-    links["key"], links["state_key"] = keys, state_keys
     return Erasures(links, np.frombuffer(outcomes, np.uint8))

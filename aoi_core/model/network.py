@@ -56,6 +56,11 @@ class Network:
     transmission_cost: float = 0.0  # the price of one grant, in the units of α·f(h)
 
     @cached_property
+    def columns(self) -> Any:
+        """A `Source` whose every field is a tuple, with the value of each source."""
+        return Source._make(zip(*self.sources, strict=True))
+
+    @cached_property
     def round_trip(self) -> int:
         return max(source.round_trip for source in self.sources)
 
@@ -67,7 +72,7 @@ class Network:
     @cached_property
     def has_penalty(self) -> bool:
         """Whether any source's penalty is other than its age."""
-        return any(source.penalty != LINEAR for source in self.sources)
+        return self.columns.penalty.count(LINEAR) < len(self.sources)
 
     @property
     def penalties(self) -> list[Penalty]:
@@ -76,7 +81,7 @@ class Network:
     @cached_property
     def has_queues(self) -> bool:
         """Whether any source does other than keep its freshest packet."""
-        return not all(source.queue.is_freshest for source in self.sources)
+        return self.columns.queue.count(FRESHEST) < len(self.sources)
 
     @property
     def queues(self) -> list[Queue]:
@@ -104,9 +109,12 @@ class Network:
             "channels": self.channels,
             "grant_lead": self.grant_lead,
         }
-        for key, column in zip(_KEYS, zip(*self.sources, strict=True), strict=True):
-            written = {value: _KEYS[key].write(value) for value in set(column)}
-            document[key] = one_or_each([written[value] for value in column])
+        for key, column in zip(_KEYS, self.columns, strict=True):
+            if column.count(column[0]) == len(column):
+                document[key] = _KEYS[key].write(column[0])
+            else:
+                written = {value: _KEYS[key].write(value) for value in set(column)}
+                document[key] = one_or_each([written[value] for value in column])
         return document | {"transmission_cost": tidy(self.transmission_cost)}
 
 

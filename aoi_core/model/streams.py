@@ -55,14 +55,22 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 
 @kernel
-def _fill_keys(keys: Keys, seed: int, run: int, purpose: int) -> None:
-    family = _bits(_bits(_bits(np.uint64(0), seed), run), purpose)
-    for source in range(len(keys)):
-        keys[source] = _bits(family, source)
+def _fill_keys(keys: Keys, seed: int, run: int, first: int) -> None:
+    for row in range(len(keys)):
+        family = _bits(_bits(_bits(np.uint64(0), seed), run), first + row)
+        for source in range(keys.shape[1]):
+            keys[row, source] = _bits(family, source)
 
 
 def stream_keys(seed: int, run: int, purpose: Purpose, sources: int) -> Keys:
     """The key of each source's stream."""
-    keys = np.empty(sources, np.uint64)
+    keys = np.empty((1, sources), np.uint64)
     _fill_keys(keys, seed, run, int(purpose))
+    return keys[0]
+
+
+def all_stream_keys(seed: int, run: int, sources: int) -> Keys:
+    """`stream_keys`, with a row for each purpose."""
+    keys = np.empty((len(Purpose), sources), np.uint64)
+    _fill_keys(keys, seed, run, 0)
     return keys

@@ -8,11 +8,12 @@ depend on the rest. Any other law needs a window of `renewal` cells.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, record, row
+from aoi_core.arrays import Floats, Index, few_remembered, record, row
 from aoi_core.compiling.kernels import at, inner, kernel, rare
 from aoi_core.compiling.lanes import first_of, four, lanes
 from aoi_core.compiling.references import by_reference
@@ -53,19 +54,29 @@ class Beliefs(NamedTuple):
     cells: Cells
 
     @classmethod
-    def initial(cls, laws: list[Law]) -> Beliefs:
-        table, tables = _law_table(laws)
-        spans = np.where(table["kind"] == RENEWAL, -(-table["span"] // 4) * 4, 0)
-        scratch = 2 * int(spans.max()) + 4
-        sizes = np.repeat(spans, 3)
-        beliefs = np.zeros((len(laws), 3), BELIEF)
-        beliefs["start"] = (scratch + np.cumsum(sizes) - sizes).reshape(-1, 3)
-        new = cls(table, beliefs, tables, Cells(*np.zeros((2, scratch + int(sizes.sum())))))
-        _start(by_reference(new))
-        return new
+    def initial(cls, laws: Sequence[Law]) -> Beliefs:
+        return _initial(tuple(laws)).copy()
+
+    def copy(self) -> Beliefs:
+        """With beliefs of its own. The laws and their tables never change."""
+        cells = Cells(self.cells.weight.copy(), self.cells.lag.copy())
+        return Beliefs(self.laws, self.beliefs.copy(), self.tables, cells)
 
 
-def _law_table(laws: list[Law]) -> tuple[np.ndarray, Floats]:
+@few_remembered
+def _initial(laws: tuple[Law, ...]) -> Beliefs:
+    table, tables = _law_table(laws)
+    spans = np.where(table["kind"] == RENEWAL, -(-table["span"] // 4) * 4, 0)
+    scratch = 2 * int(spans.max()) + 4
+    sizes = np.repeat(spans, 3)
+    beliefs = np.zeros((len(laws), 3), BELIEF)
+    beliefs["start"] = (scratch + np.cumsum(sizes) - sizes).reshape(-1, 3)
+    new = Beliefs(table, beliefs, tables, Cells(*np.zeros((2, scratch + int(sizes.sum())))))
+    _start(by_reference(new))
+    return new
+
+
+def _law_table(laws: Sequence[Law]) -> tuple[np.ndarray, Floats]:
     distinct = dict.fromkeys(laws)
     spans = [law.high for law in distinct if not (isinstance(law, Bernoulli) or is_fixed(law))]
     horizon = min(256, max(32, 2**18 // max(1, sum(spans))))

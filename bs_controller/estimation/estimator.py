@@ -20,7 +20,6 @@ from aoi_core.model.network import Source
 from bs_controller.estimation import beliefs, tracker
 from bs_controller.estimation.beliefs import LATEST, OUTLOOK, Beliefs
 from bs_controller.estimation.prediction import lag_after
-from bs_controller.estimation.renewal import Cells
 
 
 class Estimator:
@@ -100,7 +99,7 @@ class Estimator:
         uplink = _argument("uplink_reliability", uplink_reliability).number(0, 1)
         grants = {_argument("granted", each).integer(self._slot, slot - 1) for each in granted}
         reliability = uplink * float(self._tracker.paths["downlink"][0])
-        state, which = by_reference(_copy_of(self._tracker.beliefs)), at(0)
+        state, which = by_reference(self._tracker.beliefs.copy()), at(0)
         lag, last = float(self._lag[0]), self._slot
         for grant in sorted(grants):
             lag = lag_after(
@@ -130,12 +129,6 @@ def _argument(name: str, value: Any) -> Node:
     return Node.of(value, "Estimator")._replace(name=name)
 
 
-def _copy_of(state: Beliefs) -> Beliefs:
-    """To look ahead on, so that asking never changes later estimates."""
-    cells = Cells(*(array.copy() for array in state.cells))
-    return state._replace(beliefs=state.beliefs.copy(), cells=cells)
-
-
 def _age_distribution(state: Beliefs, slot: int) -> tuple[Ints, Floats]:
     law, latest = state.laws[0], state.beliefs[0, LATEST]
     gap = slot - int(latest["slot"])
@@ -143,7 +136,7 @@ def _age_distribution(state: Beliefs, slot: int) -> tuple[Ints, Floats]:
         return np.array([(latest["low"] + gap) % law["span"]]), np.ones(1)
     if law["kind"] == beliefs.BERNOULLI:
         return _bernoulli_ages(float(law["rate"]), latest, gap)
-    state = _copy_of(state)
+    state = state.copy()  # so that asking never changes later estimates
     beliefs.look_ahead(by_reference(state), at(0), slot)
     outlook = state.beliefs[0, OUTLOOK]
     places = np.arange(outlook["count"])
