@@ -11,6 +11,7 @@ from aoi_core.arrays import Floats, Index, Ints, record
 from aoi_core.backend import Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import Where, bits_unequal, four, lowest_bit, summed
+from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.network import Network
 from bs_controller.penalty_score import PenaltyScore, add_penalties
 from bs_controller.schedule import estimates_of
@@ -237,6 +238,8 @@ def record_outcomes(
     if slot < recorder.first_slot:
         return
     for k in range(len(grants)):
+        if k + AHEAD < len(grants):
+            prefetch(recorder.fates, grants[k + AHEAD])
         if grants[k] < 0:  # an idle channel
             continue
         source = at(grants[k])

@@ -9,6 +9,7 @@ import numpy as np
 from aoi_core.arrays import Floats, Ints, record
 from aoi_core.backend import IDLE, Heard, Observation
 from aoi_core.compiling.kernels import apart, at, inner, kernel
+from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
 from aoi_core.model.network import Network
 from aoi_core.model.streams import Purpose, stream_keys, uniform
@@ -145,12 +146,18 @@ def observe(station: Station, observation: Observation, slot: int) -> None:
 def tell_tracker(station: Station, observation: Observation, slot: int) -> None:
     grants = grants_of(station.schedule, slot)
     for k in range(len(grants)):
+        if k + AHEAD < len(grants):
+            prefetch(station.tracker.paths, grants[k + AHEAD])
         if station.schedule.lead and grants[k] != IDLE:
             tracker.resolve(station.tracker, grants[k])
         heard = observation.heard[k]
         if heard != Heard.NOTHING and not is_queued(station.queues, grants[k]):
             tracker.hear(station.tracker, grants[k], slot, heard == Heard.REPEAT)
-    for j in range(observation.ack_count[0] * station.listens):
+    count = observation.ack_count[0] * station.listens
+    for j in range(count):
+        if count > AHEAD and j % AHEAD == 0:
+            for coming in observation.acks[j : min(j + AHEAD, count)]:
+                tracker.prefetch_source(station.tracker, at(coming.source))
         ack = observation.acks[j]
         if not is_queued(station.queues, ack.source):
             tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)

@@ -161,6 +161,7 @@ def _constants(run: _Run) -> list[np.ndarray]:
     samplers = draws.period, draws.delay, draws.feedback_delay
     return [
         run.objective.priority,
+        tracker.beliefs.laws,
         *run.objective.penalties,
         *run.station.known.penalties,
         tracker.beliefs.tables,

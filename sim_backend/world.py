@@ -10,6 +10,7 @@ from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import choose
+from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, passes
@@ -47,6 +48,10 @@ class World(NamedTuple):
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
     for k in range(len(grants)):
+        if k + AHEAD < len(grants):
+            prefetch(world.draws.uplink.links, grants[k + AHEAD])
+            prefetch(world.draws.downlink.links, grants[k + AHEAD])
+            prefetch(world.draws.delay.laws, grants[k + AHEAD])
         timestamp = 0 if grants[k] == IDLE else head_timestamp(world.buffers, grants[k])
         if timestamp == 0:
             _send_nothing(world, k)

@@ -11,6 +11,7 @@ from aoi_core.arrays import Ints, record
 from aoi_core.backend import Fate, Observation, Truth
 from aoi_core.compiling.kernels import at, inner
 from aoi_core.compiling.lanes import choose
+from aoi_core.compiling.prefetching import prefetch
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.model.network import Network
 
@@ -82,6 +83,7 @@ def land(line: DelayLine, draws: Draws, truth: Truth, observation: Observation, 
     while index != _END:
         flight = line.flights[at(index)]
         source = at(flight.source)
+        prefetch(draws.feedback_delay.laws, source)
         if flight.forwarded > line.forwarded[source]:  # an overtaken packet never raises the age
             line.forwarded[source] = flight.forwarded
             truth.destination_timestamp[source] = flight.timestamp

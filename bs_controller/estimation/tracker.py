@@ -16,6 +16,7 @@ import numpy as np
 from aoi_core.arrays import Floats, Index, Ints, record, row
 from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
 from aoi_core.compiling.lanes import Where, bits_below, choose, four, lowest_bit
+from aoi_core.compiling.prefetching import prefetch
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
 from aoi_core.model.network import Source
@@ -31,6 +32,7 @@ from bs_controller.estimation.beliefs import (
 from bs_controller.estimation.prediction import Pending
 
 NONE = -1  # the end of a list in the log, or the wait of a source without feedback
+_CACHED_SOURCES = 512  # about so many fit in a core's own cache
 
 PATH = record(
     [
@@ -208,6 +210,10 @@ def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> No
         while source < end:
             due |= int(tracker.due[at(source)] <= slot) << (source - first)
             source += 1
+        coming = due if count > _CACHED_SOURCES else 0
+        while coming:
+            prefetch_source(tracker, at(first + lowest_bit(coming)))
+            coming &= coming - 1
         while due:
             _update(tracker, at(first + lowest_bit(due)), slot)
             due &= due - 1
@@ -219,6 +225,16 @@ def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> No
     while source < count:
         _read_off(tracker, ahead, slot, source_age, lag, at(source))
         source += 1
+
+
+@inner
+def prefetch_source(tracker: Tracker, source: Index) -> None:
+    state = tracker.beliefs
+    prefetch(state.laws, source)
+    prefetch(state.beliefs, source)
+    prefetch(tracker.log, tracker.paths[source].oldest)
+    prefetch(state.cells.weight, state.beliefs[source, SETTLED].start)
+    prefetch(state.cells.lag, state.beliefs[source, SETTLED].start)
 
 
 @inner
