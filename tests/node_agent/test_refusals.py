@@ -140,7 +140,7 @@ def test_only_its_holder_can_release_a_lease(client):
 
 
 def test_fields_added_by_a_later_release_are_ignored(client, lead):
-    message = [*batch([*send_step(6), "new"]), False, None] if lead else sending(lead, 6)
+    message = [*batch([*send_step(6), "new"]), False, None, None] if lead else sending(lead, 6)
     assert play(client, [*message, "new", {}], raw_controller.TRANSMITTED)[3] == [7, 7]
 
 
