@@ -15,7 +15,7 @@ from aoi_core.files.experiment import Experiment, parse_experiment
 from aoi_core.files.overrides import Override
 from aoi_core.files.yaml_reader import read_yaml
 from aoi_testbed.results.public import Results
-from aoi_testbed.results.text.result_notes import penalty_warnings
+from aoi_testbed.results.text.result_notes import result_warnings
 from aoi_testbed.running.runner import RunOptions, run_experiment
 from aoi_testbed.running.single_run import Watcher
 from bs_controller.policies.user.loading import check_policies
@@ -132,7 +132,7 @@ def run(
     results = Results(data)
     if interrupted and not results.complete:
         raise KeyboardInterrupt
-    for warning in penalty_warnings(data):
+    for warning in result_warnings(data):
         warnings.warn(warning, stacklevel=2)
     if failures := data.manifest.failures:
         error = RunError(f"{len(failures)} of the runs failed; the first with: {failures[0].error}")

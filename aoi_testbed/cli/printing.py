@@ -18,7 +18,7 @@ from rich.text import Text
 from aoi_core.files.labels import describe, show
 from aoi_testbed.results.statistics import Dataset
 from aoi_testbed.results.text.overview import MOST_ROWS, Overview, TextColumn, overview
-from aoi_testbed.results.text.result_notes import penalty_warnings
+from aoi_testbed.results.text.result_notes import result_warnings
 from aoi_testbed.results.text.wording import number
 
 _GAP = 3  # spaces between columns
@@ -98,9 +98,9 @@ def _width(columns: Iterable[TextColumn]) -> int:
     return sum(widths) + _GAP * (len(widths) - 1)
 
 
-def print_penalty_warnings(results: Dataset) -> None:
+def print_warnings(results: Dataset) -> None:
     """On standard error, for output that has no table to put them under."""
-    for warning in penalty_warnings(results):
+    for warning in result_warnings(results):
         print(f"Warning: {warning}", file=sys.stderr)
 
 

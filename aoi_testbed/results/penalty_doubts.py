@@ -83,8 +83,8 @@ class PenaltyCheck:
             if self._network.sources[index].penalty.ceiling == np.inf:
                 return Doubt(
                     "may be infinite",
-                    f"may have no finite mean under this policy: source {index + 1} had no update "
-                    "for over half of a run. See whether it grows with more slots.",
+                    f"may have no finite mean under this policy: the age of source {index + 1} "
+                    "passed half the length of a run. See whether it grows with more slots.",
                 )
         return None
 
@@ -129,7 +129,7 @@ class PenaltyCheck:
 
 
 def is_starved(point: StoredPoint, runs: Sequence[Run]) -> np.ndarray:
-    """For each source: whether one wait for an update took most of some run."""
+    """For each source: whether its age passed half the length of some run."""
     limits = [[max((point.warmup + run.slots) / 2, _SHORTEST_STARVED)] for run in runs]
     return np.greater([run.sources["max_aoi"] for run in runs], limits).any(axis=0)
 

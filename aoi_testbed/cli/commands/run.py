@@ -31,7 +31,7 @@ def command(
     """Run an experiment, and print each policy's age of information beside the bound."""
     collect_garbage_rarely()  # before the imports, which load Numba
 
-    from aoi_testbed.cli.printing import print_penalty_warnings, print_shortfall, print_summary
+    from aoi_testbed.cli.printing import print_shortfall, print_summary, print_warnings
     from aoi_testbed.cli.progress import Progress
     from aoi_testbed.running.runner import RunOptions, run_experiment
 
@@ -55,7 +55,7 @@ def command(
                 results, interrupted = run_experiment(loaded, options, progress)
     if as_json:
         flags.print_json(results.to_dict())
-        print_penalty_warnings(results)
+        print_warnings(results)
     else:
         print_summary(results)
     print_shortfall(results, interrupted)

@@ -13,7 +13,7 @@ from aoi_core.files.labels import describe
 from aoi_core.model.laws import parse_delay
 from aoi_testbed.results.penalty_doubts import Doubt, is_starved
 from aoi_testbed.results.statistics import Dataset, Summary
-from aoi_testbed.results.text.unstable_queues import unstable_queue_notes
+from aoi_testbed.results.text.unstable_queues import has_unstable_queue, unstable_queue_notes
 from aoi_testbed.results.text.wording import counted
 
 _NOTICEABLE_BIAS = 0.005
@@ -22,11 +22,15 @@ _SETTLING_MARGIN = 5  # the warm-up that is suggested, in times that the slowest
 
 def result_notes(results: Dataset) -> list[str]:
     """Sentences to show wherever these results are shown."""
-    kinds = penalty_warnings, unstable_queue_notes, _given_up, _start_up_bias, _changed_inputs
-    return [note for kind in kinds for note in kind(results)]
+    return [*result_warnings(results), *_start_up_bias(results), *_changed_inputs(results)]
 
 
-def penalty_warnings(results: Dataset) -> list[str]:
+def result_warnings(results: Dataset) -> list[str]:
+    """The notes that say a number means little, which even a script's user must get to see."""
+    return [*_penalty_doubts(results), *unstable_queue_notes(results), *_given_up(results)]
+
+
+def _penalty_doubts(results: Dataset) -> list[str]:
     """One for each kind of doubt, in the words of the first row that has it."""
     kinds: dict[str, list[tuple[Summary, Doubt]]] = {}
     for summary in results.summaries:
@@ -44,12 +48,13 @@ def _given_up(results: Dataset) -> list[str]:
     """Under a bounded penalty or a high cost, never serving a source can be the best policy."""
     for summary in results.summaries:
         point = summary.point
-        may_give_up = point.has_penalty or summary.saves_energy
-        if may_give_up and (starved := is_starved(point, summary.runs)).any():
+        if not (point.has_penalty or summary.saves_energy) or has_unstable_queue(summary):
+            continue
+        if (starved := is_starved(point, summary.runs)).any():
             place = f" at {describe(point.values)}" if point.values else ""
             return [
-                f"Under {summary.policy}{place}, source {starved.argmax() + 1} had no update for "
-                "over half of a run. The AoI of such a run depends on its length."
+                f"Under {summary.policy}{place}, the age of source {starved.argmax() + 1} passed "
+                "half the length of a run. The AoI of such a run depends on its length."
             ]
     return []
 
@@ -58,6 +63,8 @@ def _start_up_bias(results: Dataset) -> list[str]:
     """Every age starts at 1. One that takes s slots to reach its level s falls short by s²/2."""
     biased = []
     for summary in results.summaries:
+        if has_unstable_queue(summary):  # no warm-up would settle it
+            continue
         scenario, run = summary.point.scenario, summary.runs[0]
         rise = _rise_times(summary)
         shortfall = np.maximum(rise - scenario.get("warmup", 0), 0) ** 2 / 2

@@ -14,7 +14,7 @@ from aoi_testbed.results.statistics import Dataset
 from tests.support.paths import EXPERIMENTS, ROOT
 from tests.support.sweeps import cli, journal, small
 
-pytestmark = pytest.mark.filterwarnings("ignore:The penalty of")
+pytestmark = pytest.mark.filterwarnings("ignore:The penalty of", "ignore:Under .* passed half")
 
 PENALTY = [{"power": 2}, {"above": 12}, "log"]
 ALONE = {"sources": 1, "channels": 1, "generation": {"periodic": 1}}
@@ -124,6 +124,7 @@ def test_transmissions_are_those_of_the_trace(tmp_path):
     assert "0.667" in results._repr_html_()
 
 
+@pytest.mark.filterwarnings("ignore:A FIFO queue is unstable")
 def test_queues_count_their_drops_and_wasted_grants_after_the_warm_up():
     # Each source is granted in every fourth slot, and gets through.
     network = {
@@ -140,6 +141,14 @@ def test_queues_count_their_drops_and_wasted_grants_after_the_warm_up():
     # At the start of slot 881: the third has made 441 packets and sent 220.
     assert table["queued"].to_list() == [None, 3, 221, 1]
     assert results.summary()["transmissions"].item() == 700 / 800
+
+
+def test_an_unstable_queue_is_warned_of_with_no_advice_to_warm_up():
+    network = ALONE | {"queue": "fifo", "uplink_reliability": 0.3}
+    with pytest.warns(UserWarning, match="unstable") as caught:
+        results = run(load({"slots": 2000, "policies": "round-robin", "network": network}))
+    assert len(caught) == 1
+    assert "warmup" not in results._repr_html_()
 
 
 def warning(network, policy="mw-e", slots=100_000, **keys):
@@ -189,10 +198,11 @@ def first_only(view):
 
 
 def test_a_starved_source_is_in_doubt_only_if_its_penalty_is_unbounded():
-    assert "source 2 had no update" in warning(PAIR | {"penalty": "log"}, first_only, 300)
+    assert "source 2 passed half the length" in warning(PAIR | {"penalty": "log"}, first_only, 300)
     assert warning(PAIR | {"penalty": {"above": 5}}, first_only, 300) == ""
     document = {"slots": 300, "policies": [first_only], "network": PAIR | {"penalty": {"above": 5}}}
-    assert "The AoI of such a run depends on its length" in run(load(document))._repr_html_()
+    with pytest.warns(UserWarning, match="The AoI of such a run depends on its length"):
+        run(load(document))
 
 
 def test_few_violations_are_in_doubt_and_many_are_not():
@@ -238,6 +248,7 @@ def test_python_and_json_give_the_warning_too(tmp_path):
     assert "no finite mean" in json.loads(done.stdout)["results"][0]["penalty_warning"]
 
 
+@pytest.mark.slow
 def test_the_examples_give_what_the_manual_says():
     def measured(name, **changes):
         shorter = {"slots": 40_000, "runs": 1} | changes
