@@ -21,30 +21,41 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 QUICKSTART = ROOT / "experiments" / "quickstart.yaml"
 RELEASE = "e6eb785"
-ROUNDS = 5
+FIGURES = [str(path) for path in sorted((ROOT / "experiments" / "paper").glob("*.yaml"))]
 
-_WIDE = {"network.priority": 1, "network.uplink_reliability": 0.5, "policies": "mw-e"}
-RUNS: dict[str, dict[str, Any]] = {  # overrides of the quickstart
-    "mw-e": {"policies": "mw-e", "slots": 2 * 10**6},
-    "mw-enf": {"policies": "mw-enf", "slots": 3 * 10**6},
+
+def wide(sources: int, channels: int) -> dict[str, Any]:
+    """Sources alike, for 3·10⁷ source-slots."""
+    network = {"sources": sources, "channels": channels, "priority": 1, "uplink_reliability": 0.5}
+    slots = 3 * 10**7 // sources
+    return {f"network.{key}": value for key, value in network.items()} | {"slots": slots}
+
+
+_SHARES = {"from": 0.505, "to": 1, "step": 0.005}
+_GRID = {"network.uplink_reliability": _SHARES, "network.downlink_reliability": _SHARES}
+RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quickstart
+    "mw-e": {},
+    "mw-enf": {"policies": "mw-enf"},
     "five policies": {"policies": ["mw-e", "mw-enf", "mw-f", "mw-s", "randomized"]},
-    "mw-learn": {"policies": "mw-learn", "slots": 200_000},
-    "N = 100": _WIDE | {"network.sources": 100, "slots": 500_000},
-    "N = 10,000": _WIDE | {"network.sources": 10_000, "slots": 3000},
-    "short runs": {"policies": "mw-e", "slots": 1000, "sweep.seed": {"from": 1, "to": 1000}},
-    "agents": {"policies": "mw-e", "slots": 3000},
+    "mw-learn": {"policies": "mw-learn"},
+    "N = 100, K = 2": wide(100, 2),
+    "N = 10,000, K = 2": wide(10_000, 2),
+    "N = 100, K = 25": wide(100, 25),
+    "N = 10,000, K = 2,500": wide(10_000, 2500),
+    "agents": {"slots": 3000},
 }
-COMMANDS = ("first run", "compiled policy")
+OTHERS = ("figures", "10,000 points", "commands")
 
 # Each side keeps one process, which does what it is asked for and answers with time and result.
 _WORKER = """
 import json, sys, time
 from aoi_testbed import load, run
 for line in sys.stdin:
-    file, overrides, backend = json.loads(line)
+    files, overrides, backend = json.loads(line)
     began = time.process_time()
-    results = run(load(file, overrides), workers=1, backend=backend).to_dict()["results"]
+    done = [run(load(file, overrides), workers=1, backend=backend) for file in files]
     took = time.process_time() - began
+    results = [result for each in done for result in each.to_dict()["results"]]
     if backend:
         took = results[0]["details"][0]["timing"]["seconds"]
     print(json.dumps([took, [result["ewsaoi"] for result in results]]), flush=True)
@@ -63,18 +74,26 @@ def environment_of(checkout: Path) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": str(checkout)}
 
 
-def compare_runs(checkouts: list[Path], rows: list[str]) -> None:
+def compare_runs(checkouts: list[Path], rows: list[str], count: int) -> None:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [
         subprocess.Popen([sys.executable, "-c", _WORKER], cwd=c, env=environment_of(c), **pipes)
         for c in checkouts
     ]
     for row in rows:
-        request = [str(QUICKSTART), {"runs": 1} | RUNS[row], "agents" if row == "agents" else None]
-        rounds = [[ask(worker, request) for worker in workers] for _ in range(1 + ROUNDS)][1:]
+        if row == "figures":  # all that `reproduce` runs, with fewer slots
+            files, overrides = FIGURES, {"runs": 1, "slots": 50_000}
+        else:
+            files, overrides = [str(QUICKSTART)], {"runs": 1, "policies": "mw-e"} | RUNS[row]
+        backend = "agents" if row == "agents" else None
+        for worker in workers:  # loads the kernels
+            ask(worker, [files[:1], overrides | {"slots": 100}, backend])
+        request = [files, overrides, backend]
+        rounds = [[ask(worker, request) for worker in workers] for _ in range(count)]
         (_, released), (_, ours) = rounds[0]
         times = [(old[0], new[0]) for old, new in rounds]
-        report(row, times, "the same results" if ours == released else "DIFFERENT results")
+        apart = max(abs(new / old - 1) for old, new in zip(released, ours, strict=True))
+        report(row, times, f"results differ by {apart:.2%}" if apart else "the same results")
     for worker in workers:
         worker.communicate()
 
@@ -84,24 +103,42 @@ def ask(worker: Any, request: list[Any]) -> Any:
     return json.loads(worker.stdout.readline())
 
 
-def compare_commands(checkouts: list[Path]) -> None:
-    """A small run with an empty cache, and then an @njit policy for the second time."""
-    policy = ROOT / "experiments" / "policies" / "squared_gain.py"
-    times = []
-    for checkout in checkouts:
-        with tempfile.TemporaryDirectory() as scratch:
-            steps = ([], *[[f"--set=policies={policy}"]] * 2)
-            first, _, second = (command(checkout, scratch, flags) for flags in steps)
-            times.append((first, second))
-    for row, pair in zip(COMMANDS, zip(*times, strict=True), strict=True):
-        report(row, [pair], "wall time of the command")
+def compare_commands(checkouts: list[Path], count: int) -> None:
+    """Whole commands, by the wall clock. Each round starts with an empty cache."""
+    original = (ROOT / "experiments" / "policies" / "squared_gain.py").read_text("utf-8")
+    times: dict[str, list[list[float]]] = {}
+    for _ in range(count):
+        for side, checkout in enumerate(checkouts):
+            with tempfile.TemporaryDirectory() as scratch:
+                policy, small = Path(scratch, "mine.py"), ["--set=slots=2000", "--set=runs=1"]
+                own = [*small, f"--set=policies={policy}"]
+                took = {"first run": command(checkout, scratch, small)}
+                took["the same again"] = command(checkout, scratch, small)
+                policy.write_text(original, "utf-8")
+                command(checkout, scratch, own)
+                took["an @njit policy again"] = command(checkout, scratch, own)
+                policy.write_text(original.replace("gain**2", "gain**3"), "utf-8")
+                took["that policy, edited"] = command(checkout, scratch, own)
+            for row, seconds in took.items():
+                times.setdefault(row, [[], []])[side].append(seconds)
+    for row, sides in times.items():
+        report(row, list(zip(*sides, strict=True)), "wall time of the command")
+
+
+def compare_points(checkouts: list[Path], count: int) -> None:
+    flags = [f"--set=sweep.{key}={json.dumps(values)}" for key, values in _GRID.items()]
+    flags += ["--set=slots=1000", "--set=runs=1", "--set=policies=mw-e"]
+    with tempfile.TemporaryDirectory() as scratch:
+        for checkout in checkouts:
+            command(checkout, scratch, ["--set=slots=100"])
+        times = [tuple(command(each, scratch, flags) for each in checkouts) for _ in range(count)]
+    report("10,000 points", times, "wall time of the command")
 
 
 def command(checkout: Path, scratch: str, flags: list[str]) -> float:
-    small = [QUICKSTART, "--set=slots=2000", "--set=runs=1", *flags]
     began = time.perf_counter()
     subprocess.run(
-        [sys.executable, "-m", "aoi_testbed", "run", *small],
+        [sys.executable, "-m", "aoi_testbed", "run", QUICKSTART, *flags],
         cwd=scratch,
         env=environment_of(checkout) | {"NUMBA_CACHE_DIR": scratch},
         capture_output=True,
@@ -122,9 +159,14 @@ def report(row: str, times: list[tuple[float, ...]], remark: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"of: {', '.join([*RUNS, 'commands'])}")
-    chosen = parser.parse_args().rows or [*RUNS, "commands"]
+    parser.add_argument("rows", nargs="*", help=f"of: {'; '.join([*RUNS, *OTHERS])}")
+    parser.add_argument("--rounds", type=int, default=5)
+    given = parser.parse_args()
+    chosen = given.rows or [*RUNS, *OTHERS]
     with released_checkout() as release:
-        compare_runs([release, ROOT], [row for row in chosen if row != "commands"])
+        both = [release, ROOT]
+        compare_runs(both, [row for row in chosen if row not in OTHERS[1:]], given.rounds)
+        if "10,000 points" in chosen:
+            compare_points(both, given.rounds)
         if "commands" in chosen:
-            compare_commands([release, ROOT])
+            compare_commands(both, given.rounds)

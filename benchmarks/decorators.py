@@ -1,4 +1,4 @@
-"""What each compile decorator buys: the slot loop with it replaced by the next simpler one.
+"""What each compile decorator buys: the slot loop with it replaced by a simpler one.
 
 python benchmarks/decorators.py
 """
@@ -12,11 +12,10 @@ import tempfile
 from pathlib import Path
 
 QUICKSTART = Path(__file__).parents[1] / "experiments" / "quickstart.yaml"
-REPLACEMENTS = (("kernel", "kernel"), ("inner", "kernel"), ("rare", "inner"), ("spliced", "kernel"))
+REPLACEMENTS = (("kernel", "kernel"), ("rare", "inner"), ("apart", "kernel"))
 
 _MEASURE = """
 import sys, time
-import bs_controller.schedule  # it returns views of arrays, which only spliced code may do
 from aoi_core.compiling import kernels
 file, old, new = sys.argv[1:]
 setattr(kernels, old, getattr(kernels, new))

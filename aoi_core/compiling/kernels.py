@@ -10,7 +10,7 @@ Start with `kernel`: the other decorators trade its generality for time.
 | `apart` | A slot loop, or a part that not every run has | It is compiled only once it is reached |
 | `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
 
-benchmarks/decorators.py measures `rare` and `apart` against `inner`.
+benchmarks/decorators.py measures the slot loop without `rare`, and without `apart`.
 """
 
 from __future__ import annotations
