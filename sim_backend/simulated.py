@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import Backend
-from aoi_core.compiling.dispatch import specialised
-from aoi_core.compiling.references import by_reference
+from aoi_core.compiling.dispatch import bound
 from aoi_core.model.scenario import Scenario
 from sim_backend import world
 
@@ -20,8 +18,7 @@ class SimulatedBackend:
     def __init__(self, scenario: Scenario, run: int) -> None:
         network = world.World.of(scenario.network, scenario.seed, run)
         self.observation, self.truth = network.observation, network.truth
-        reference, grants = by_reference(network), np.zeros(1, np.int64)
-        self._exchange = partial(specialised(world.exchange, reference, 1, grants), reference)
+        self._exchange = bound(world.exchange, network, 1, np.zeros(1, np.int64))
 
     def announce(self, slot: int, grants: Ints) -> None:
         """Nothing can be done ahead."""

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from numba import typeof
 from numba.extending import is_jitted
+
+from aoi_core.compiling.references import by_reference
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,3 +23,9 @@ def specialised(function: F, *example: Any) -> F:
     if not is_jitted(function):
         return function
     return cast(F, cast(Any, function).compile(tuple(map(typeof, example))))
+
+
+def bound(function: Callable[..., Any], state: tuple[Any, ...], *example: Any) -> Any:
+    """`function`, with a reference to `state` as its first argument, and `specialised`."""
+    reference = by_reference(state)
+    return partial(specialised(function, reference, *example), reference)

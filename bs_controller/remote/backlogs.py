@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import Heard, Truth
-from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.dispatch import bound
 from aoi_core.lab.layout import Duties
 from aoi_core.model.buffers import Buffers, advance
 from aoi_core.model.draws import Sampler
@@ -76,11 +76,11 @@ class Foresight:
 
     def __init__(self, network: Network, period: Sampler) -> None:
         self._buffers = Buffers.of(period, range(len(network.sources)), network.queues)
-        self._advance = specialised(advance, self._buffers, 1, 1)
+        self._advance = bound(advance, self._buffers, 1, 1)
         self._slot = 1
 
     def has_packet(self, source: int, slot: int) -> bool:
         """Ask in the order of the slots."""
-        self._advance(self._buffers, self._slot + 1, slot)
+        self._advance(self._slot + 1, slot)
         self._slot = slot
         return self._buffers.head(source)[1] > 0

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
-from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.dispatch import bound
 from aoi_core.model.buffers import Buffers, advance, depart
 from aoi_core.model.draws import Sampler
 from aoi_core.model.queues import Queue
@@ -29,8 +28,8 @@ class Sources:
         self.has_fifo = any(queues[source].is_fifo for source in hosted)
         self._feeds = feeds
         self._buffers = Buffers.of(period, hosted, queues, live=list(feeds))
-        self._advance = partial(specialised(advance, self._buffers, 1, 1), self._buffers)
-        self._depart = partial(specialised(depart, self._buffers, 0), self._buffers)
+        self._advance = bound(advance, self._buffers, 1, 1)
+        self._depart = bound(depart, self._buffers, 0)
         self.slot = 1  # the last whose packets are generated
 
     def catch_up(self, slot: int) -> None:
