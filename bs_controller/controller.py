@@ -13,7 +13,8 @@ from aoi_core.model.scenario import Scenario
 from bs_controller.estimation.learning.learner import Learner
 from bs_controller.policies.calling import BoundPolicy
 from bs_controller.policies.policy import Policy
-from bs_controller.recorder import ROW, Recorder
+from bs_controller.recording.recorder import Recorder
+from bs_controller.recording.trace_rows import ROW
 from bs_controller.station import Station
 
 Loop = Callable[["Controller", int, int], None]  # plays the slots from `first` to `last`

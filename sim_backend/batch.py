@@ -19,7 +19,7 @@ from bs_controller.policies.built_in.max_weight import max_weight
 from bs_controller.policies.features import Features
 from bs_controller.policies.selection import LARGEST
 from bs_controller.policies.view import View, kept_view
-from bs_controller.recorder import Recorder
+from bs_controller.recording.recorder import Recorder
 from bs_controller.schedule import grants_of
 from bs_controller.slot_loop import close_slot, open_turn
 from bs_controller.station import Station, dice, grant, update_estimates

@@ -8,7 +8,7 @@ from aoi_core.compiling.references import by_reference
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies.policy import Policy
-from bs_controller.recorder import Recorder
+from bs_controller.recording.recorder import Recorder
 from bs_controller.schedule import decision_range, grants_of
 from bs_controller.slot_loop import close_slot, open_turn
 from bs_controller.station import Station, grant

@@ -22,7 +22,7 @@ from aoi_testbed.running import twin
 from aoi_testbed.running.tasks import Task, policy_digest, run_label
 from bs_controller.controller import Controller
 from bs_controller.policies.user.loading import LoadedPolicy, loaded
-from bs_controller.recorder import LARGEST_PENALTY
+from bs_controller.recording.recorder import LARGEST_PENALTY
 from bs_controller.slot_loop import SlotLoop, load_kernels
 from sim_backend.compiled_loop import CompiledLoop
 from sim_backend.simulated import SimulatedTestbed

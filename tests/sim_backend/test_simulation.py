@@ -9,7 +9,7 @@ from aoi_testbed import bounds, load, run
 from benchmarks import numpy_loop
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.selection import select
-from bs_controller.recorder import TAILS
+from bs_controller.recording.teeth import TAILS
 from tests.support.experiments import (
     QUICKSTART,
     by_policy,

@@ -11,7 +11,7 @@ from aoi_testbed.results.statistics import Dataset, Summary
 from aoi_testbed.results.text.disturbances import disturbance_notes, run_remark
 from aoi_testbed.results.text.result_notes import result_notes
 from aoi_testbed.results.text.wording import decimals_for, number
-from bs_controller.recorder import LOSSES
+from bs_controller.recording.recorder import LOSSES
 
 MOST_ROWS = 200
 _BOUNDED = {"lower_bound": "ewsaoi", "informed_bound": "penalty"}  # without one, the two are equal

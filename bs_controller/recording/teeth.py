@@ -1,0 +1,115 @@
+"""Each source's mean, peak and quantiles of the age, counted a tooth of its sawtooth at a time."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_core.arrays import Floats, Index, Ints, record
+from aoi_core.compiling.kernels import at, inner, kernel
+
+TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
+
+_EXACT_AGES = 256  # ages below this have a bin each; every doubling beyond has _OCTAVE bins
+_OCTAVE = 32
+
+_SCORE = record(
+    [
+        ("since", "i8"),  # the first slot with the τD that is held
+        ("age_sum", "f8"),  # over the slots before `since`
+        ("peak_sum", "f8"),
+        ("peaks", "i8"),
+        ("highest", "i8"),
+    ]
+)
+
+
+class Teeth(NamedTuple):
+    scores: np.ndarray  # (N,) of _SCORE
+    held: Ints  # (N,) τD
+    slopes: Floats  # (bins, N, 2): see `close_tooth`
+
+    @classmethod
+    def of(cls, sources: int, counted: range) -> Teeth:
+        scores = np.zeros(sources, _SCORE)
+        scores["since"] = counted.start
+        slopes = np.zeros((_bin(counted.stop - 1) + 1, sources, 2))
+        return cls(scores, np.zeros(sources, np.int64), slopes)
+
+    def columns(self, slots: int, last: int) -> dict[str, list[Any]]:
+        """Over the `slots` slots that end with slot `last`."""
+        ages = np.zeros((len(self.held), 2 + len(TAILS)))
+        _summarise(*self, slots, last, np.array(list(TAILS.values())), ages)
+        aoi, highest, *tails = ages.T.tolist()
+        peaks = zip(self.scores["peak_sum"].tolist(), self.scores["peaks"].tolist(), strict=True)
+        return {
+            "aoi": aoi,
+            "peak_aoi": [total / number if number else None for total, number in peaks],
+            **dict(zip(TAILS, tails, strict=True)),
+            "max_aoi": highest,
+        }
+
+
+@inner
+def close_tooth(teeth: Teeth, source: Index, last: int) -> None:
+    """Count one tooth of the age's sawtooth, which ends in slot `last`.
+
+    A tooth from age a + 1 to b spends (b − x)⁺ − (a − x)⁺ slots above any x. So a signed count
+    and sum of the a and b in each bin give the exact tail at every bin's edge, in O(1) a tooth.
+    """
+    score, held, slopes = teeth.scores[source], teeth.held[source], teeth.slopes
+    if last < score.since:  # the tooth belongs to the warm-up
+        return
+    floor, peak = max(score.since - 1 - held, 0), max(last - held, 0)
+    score.age_sum += 0.5 * (peak - floor) * (peak + floor + 1)
+    score.peak_sum += peak
+    score.peaks += 1
+    score.highest, score.since = max(score.highest, peak), last + 1
+    top, bottom = at(_bin(peak)), at(_bin(floor))
+    slopes[top, source, 0] += 1
+    slopes[top, source, 1] += peak
+    slopes[bottom, source, 0] -= 1
+    slopes[bottom, source, 1] -= floor
+
+
+@kernel
+def _bin(age: int) -> int:
+    if age < _EXACT_AGES:
+        return age
+    return _EXACT_AGES + int(_OCTAVE * math.log2(age / _EXACT_AGES))
+
+
+@inner
+def _lowest_in(bin_: int) -> int:
+    if bin_ < _EXACT_AGES:
+        return bin_
+    return math.ceil(_EXACT_AGES * 2.0 ** ((bin_ - _EXACT_AGES) / _OCTAVE))
+
+
+@kernel
+def _summarise(
+    scores: np.ndarray,
+    held: Ints,
+    slopes: Floats,
+    slots: int,
+    last: int,
+    shares: Floats,
+    out: Floats,
+) -> None:
+    """Each source's mean, largest age and quantiles, with its unfinished tooth."""
+    for source in range(len(scores)):
+        score = scores[source]
+        floor, peak = score.since - 1 - held[source], last - held[source]
+        highest = max(score.highest, peak)
+        out[source, 0] = (score.age_sum + 0.5 * (peak - floor) * (peak + floor + 1)) / slots
+        out[source, 1:] = highest
+        count = total = 0.0
+        for bin_ in range(_bin(highest), -1, -1):
+            count, total = count + slopes[bin_, source, 0], total + slopes[bin_, source, 1]
+            age = _lowest_in(bin_)
+            above = total - count * age + max(peak - age, 0) - max(floor - age, 0)
+            for j in range(len(shares)):
+                if slots - above >= shares[j] * slots:
+                    out[source, 2 + j] = age
