@@ -4,6 +4,7 @@
 
 All are made as a user makes them, with Gymnasium's default wrappers, and are timed in alternating
 rounds, by CPU time, on actions drawn before. The network is the paper's. Resets are timed apart.
+`run` of `mw-e` is the ceiling: the same slots of one network, with no Python and no observation.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import Any
 
 import gymnasium
 
-from aoi_testbed import load
+from aoi_testbed import load, run
 
 QUICKSTART = Path(__file__).parent.parent / "experiments" / "quickstart.yaml"
 NAME = "aoi_testbed.gym:AoI-v0"
@@ -41,6 +42,17 @@ class Contender:
         return self.count * len(self.actions) / (time.process_time() - began - resetting)
 
 
+class BareLoop(Contender):
+    def __init__(self) -> None:
+        self.rates = []
+
+    def rate(self, slots: int = 500_000) -> float:
+        experiment = load(QUICKSTART, {"slots": slots, "runs": 1, "policies": "mw-e"})
+        began = time.process_time()
+        run(experiment, workers=1)
+        return slots / (time.process_time() - began)
+
+
 def reset_seconds(env: Any) -> float:
     began = time.process_time()
     env.reset()
@@ -62,10 +74,11 @@ def main() -> None:
     single = Contender(gymnasium.make(NAME, experiment=experiment), 20_000)
     vector = Contender(gymnasium.make_vec(NAME, given.envs, experiment=experiment), 2_000)
     contenders = {"CartPole-v1": cartpole, "AoI-v0": single, f"{given.envs} of AoI-v0": vector}
-    for contender in contenders.values():
+    everyone = [*contenders.values(), bare := BareLoop()]
+    for contender in everyone:
         contender.rate()  # loads the kernels, and gets past Gymnasium's checks of the first steps
     for _ in range(given.rounds):
-        for contender in contenders.values():
+        for contender in everyone:
             contender.rates.append(contender.rate())
     print(f"Gymnasium {gymnasium.__version__}; medians and ranges of {given.rounds} rounds")
     for name, contender in contenders.items():
@@ -74,6 +87,7 @@ def main() -> None:
         print(f"{name:>16}: {steps:>12,.0f} steps a second; a reset takes {1e3 * reset:.3f} ms")
     print(f"AoI-v0 over CartPole: {ratio(single, cartpole)}; the aim is 0.5")
     print(f"{given.envs} over one:         {ratio(vector, single)}; the aim is 30, for 256")
+    print(f"run() over one:       {ratio(bare, single)}")
 
 
 if __name__ == "__main__":

@@ -56,6 +56,21 @@ def test_max_weights_weights_give_its_trace(network, lead, warmup, slots, number
     assert np.mean(costs) == pytest.approx(expected.recorder.ewsaoi(slots), rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("keys", "measure"),
+    [({"network__penalty": {"power": 2}}, "penalty"), ({"network__queue": {"fifo": 2}}, "ewsaoi")],
+)
+@pytest.mark.filterwarnings("ignore:The penalty of mw-e rests on a few rare slots")
+def test_the_rewards_average_to_runs_result_under_a_penalty_or_a_queue(keys, measure):
+    experiment = paper_network(300, **keys)
+    env, rewards = make(experiment), []
+    _, info = env.reset(seed=1)
+    for _ in range(300):
+        _, reward, _, _, info = env.step(ranks(max_weight(info["view"])))
+        rewards.append(reward)
+    assert -np.mean(rewards) == pytest.approx(run(experiment).summary()[measure][0], rel=1e-12)
+
+
 @given(networks(plain=False), leads, warmups, st.integers(1, 30), st.booleans())
 def test_the_loop_of_the_agents_shows_what_the_compiled_one_does(
     network, lead, warmup, slots, oracle
