@@ -104,7 +104,9 @@ class Tuner:
 
     def _set_antenna(self, direction: Direction) -> None:
         hardware, wanted = self._hardware, self._antenna_for(direction)
-        if hardware.antenna(direction) != wanted:
+        # Until one is set, a LimeSDR Mini changes its antenna with the frequency.
+        is_named = getattr(self._settings, f"{_PREFIXES[direction]}_antenna") is not None
+        if is_named or hardware.antenna(direction) != wanted:
             hardware.set_antenna(direction, wanted)
         if (actual := hardware.antenna(direction)) != wanted:
             raise self._not_taken(f"{direction} antenna", wanted, actual)

@@ -145,7 +145,12 @@ class SoapyDevice:
         return self._device.readSensor(*where, name).lower() not in ("false", "0", "")
 
     def now(self) -> int:
-        return int(self._device.getHardwareTime())
+        try:
+            return int(self._device.getHardwareTime())
+        except RuntimeError as error:
+            if "sample rate unset" in str(error):  # a LimeSDR's, which has counted no sample yet
+                return 0
+            raise
 
     def last_pps(self) -> int:
         return int(self._device.getHardwareTime("PPS"))
@@ -212,6 +217,8 @@ class SoapyDevice:
         is_ack = code == 0 and flags & soapy.SOAPY_SDR_END_BURST
         if (outcome := "sent" if is_ack else self._outcomes.get(code)) is None:
             return None
+        if code == soapy.SOAPY_SDR_UNDERFLOW and self.identity.get("model", "").startswith("Lime"):
+            return None  # it says only that the host's queue was empty for 100 ms, between bursts
         return Event(outcome, status.timeNs if flags & soapy.SOAPY_SDR_HAS_TIME else None)
 
     def close(self) -> None:

@@ -260,6 +260,54 @@ def test_only_the_self_test_sends_its_late_burst_and_nothing_reaches_the_air(air
         assert (radio.state().late_packets, radio.state().emitted, is_off(radio)) == (1, 0, True)
 
 
+def test_a_radio_that_tells_no_time_before_it_has_a_rate_is_usable(air, monkeypatch):
+    """As SoapyLMS7's `getHardwareTime` has it."""
+    import SoapySDR
+
+    device, rates = SoapySDR.Device.__base__, []
+    set_rate, tell_time = device.setSampleRate, device.getHardwareTime
+
+    def time_once_it_has_a_rate(*arguments):
+        if not rates:
+            raise RuntimeError("SoapyLMS7::getHardwareTime() sample rate unset")
+        return tell_time(*arguments)
+
+    monkeypatch.setattr(device, "setSampleRate", lambda *given: rates.append(set_rate(*given)))
+    monkeypatch.setattr(device, "getHardwareTime", time_once_it_has_a_rate)
+    with own(settings_of("soapy", air.add("r"))) as owned:
+        assert "error" not in owned.describe()
+        with owned.open("node", replace(WAVEFORM, listens=False)) as front_end:
+            assert front_end.clock is not None
+
+
+@pytest.mark.parametrize(("model", "expected"), [("LimeSDR-USB", "sent"), ("Another", "broken")])
+def test_a_limesdr_that_is_idle_after_a_burst_has_not_torn_it(air, monkeypatch, model, expected):
+    """It acknowledges nothing, and calls 100 ms without a burst an underflow of the last one."""
+    import SoapySDR
+
+    device, reports = SoapySDR.Device.__base__, []
+    nothing, idle = SoapySDR.StreamResult(), SoapySDR.StreamResult()
+    nothing.ret, idle.ret = SoapySDR.SOAPY_SDR_TIMEOUT, SoapySDR.SOAPY_SDR_UNDERFLOW
+    monkeypatch.setattr(device, "getHardwareKey", lambda _: model)
+    monkeypatch.setattr(device, "readStreamStatus", lambda *_: (reports or [nothing]).pop())
+    with opened(settings_of("soapy", air.add("r"))) as front_end:
+        receipt = front_end.send(tone(), at := soon(front_end))
+        idle.flags, idle.timeNs = SoapySDR.SOAPY_SDR_HAS_TIME, at.after(0.002).tick
+        reports.append(idle)
+        assert await_outcome(receipt) == expected
+        assert front_end.faults().underruns == (expected == "broken")
+
+
+def test_a_named_antenna_is_set_even_if_the_radio_is_on_it(air, monkeypatch):
+    """Until one is set, a LimeSDR Mini picks its own whenever it is tuned."""
+    import SoapySDR
+
+    chosen = []
+    monkeypatch.setattr(SoapySDR.Device.__base__, "setAntenna", lambda *a: chosen.append(a[-1]))
+    with opened(settings_of("soapy", air.add("r"), tx_antenna="TX/RX", rx_antenna="RX2")):
+        assert sorted(chosen) == ["RX2", "TX/RX"]
+
+
 def test_a_radio_that_keeps_quiet_about_late_bursts_is_warned_of(air, monkeypatch):
     """As a module does that leaves `readStreamStatus` to SoapySDR's base class."""
     import SoapySDR
