@@ -33,6 +33,7 @@ class Burst:
     start: float  # the moments between which it should be on the air
     end: float
     tick: int | None  # at which it was told to start
+    length: int  # in ticks
     presumed: Outcome  # if the radio says nothing
     outcome: Outcome | None = None
 
@@ -65,6 +66,7 @@ class BurstSender:
         self._open: deque[Burst] = deque()  # with no outcome yet, in the radio's order
         self._busy_until = self._failed_until = -math.inf
         self._acknowledges = False  # as a USRP does every burst that went out
+        self._tail_may_follow = False  # the last report was of a failure
         self.collect()  # a USRP keeps its reports from one stream to the next
         self.late_bursts = self.underruns = 0
 
@@ -84,9 +86,18 @@ class BurstSender:
         except RadioError:
             self.underruns += 1
             raise
-        self._busy_until = max(start, time.monotonic()) + len(padded) / self._rate.device
+        seconds = len(padded) / self._rate.device
+        self._busy_until = max(start, time.monotonic()) + seconds
         presumed: Outcome = "late" if self._acknowledges else "sent"
-        self._open.append(Burst(start=start, end=self._busy_until, tick=first, presumed=presumed))
+        self._open.append(
+            Burst(
+                start=start,
+                end=self._busy_until,
+                tick=first,
+                length=ticks(seconds),
+                presumed=presumed,
+            )
+        )
         return self._open[-1]
 
     def collect(self) -> None:
@@ -121,8 +132,10 @@ class BurstSender:
             self._fail(begun[:1] if self._acknowledges else begun[-1:], event, moment)
         else:
             self._acknowledges = True
-            if begun:
+            # An X310 plays the tail of a failed burst, and acknowledges that too.
+            if begun and not (self._tail_may_follow and _is_before_end(begun[0], event)):
                 self._close(begun[0], "sent")
+        self._tail_may_follow = event.outcome != "sent"
 
     def _fail(self, bursts: list[Burst], event: Event, moment: float) -> None:
         # A radio reports each packet of a burst. One without a clock underflows between bursts.
@@ -157,3 +170,10 @@ def _has_begun(burst: Burst, event: Event, moment: float) -> bool:
     if burst.tick is not None and event.tick is not None:
         return burst.tick <= event.tick + _ROUNDING
     return burst.start <= moment + _REPORT_SECONDS  # the radio's clock may be that far off ours
+
+
+def _is_before_end(burst: Burst, event: Event) -> bool:
+    """By more than its padding, since a radio may stamp a burst's end a few samples early."""
+    if burst.tick is None or event.tick is None:
+        return False
+    return event.tick < burst.tick + burst.length - ticks(_PADDING) - _ROUNDING

@@ -298,6 +298,39 @@ def test_a_limesdr_that_is_idle_after_a_burst_has_not_torn_it(air, monkeypatch, 
         assert front_end.faults().underruns == (expected == "broken")
 
 
+@pytest.mark.parametrize("tail_runs_over", [True, False])
+def test_the_acknowledged_tail_of_a_late_burst_is_not_taken_for_the_next(
+    air, monkeypatch, tail_runs_over
+):
+    """An X310 plays that tail and acknowledges its end, which may be after the next one's start."""
+    import SoapySDR
+
+    def report(code, flags=0, at=None):
+        result = SoapySDR.StreamResult()
+        result.ret, result.flags = code, flags | SoapySDR.SOAPY_SDR_HAS_TIME
+        result.timeNs = at.tick if at else 0
+        return result
+
+    reports, nothing = [], report(SoapySDR.SOAPY_SDR_TIMEOUT)
+    late, ack = (SoapySDR.SOAPY_SDR_TIME_ERROR, 0), (0, SoapySDR.SOAPY_SDR_END_BURST)
+    monkeypatch.setattr(
+        SoapySDR.Device.__base__, "readStreamStatus", lambda *_: (reports or [nothing]).pop(0)
+    )
+    with opened(settings_of("soapy", air.add("r"))) as front_end:
+        burst, first = tone(), soon(front_end, 0.2)
+        seconds = len(burst) / RATE
+        second = first.after(2 * seconds)
+        receipts = [front_end.send(burst, at) for at in (first, second)]
+        noticed = first.after(seconds * (1.5 if tail_runs_over else 0.5))
+        reports += [report(*late, noticed), report(*ack, tail_end := noticed.after(seconds))]
+        reports += [
+            report(*late, tail_end) if tail_runs_over else report(*ack, second.after(seconds))
+        ]
+        outcomes = [await_outcome(receipt) for receipt in receipts]
+        assert outcomes == ["late", "late" if tail_runs_over else "sent"]
+        assert front_end.faults().late_bursts == 1 + tail_runs_over
+
+
 def test_a_named_antenna_is_set_even_if_the_radio_is_on_it(air, monkeypatch):
     """Until one is set, a LimeSDR Mini picks its own whenever it is tuned."""
     import SoapySDR
