@@ -333,5 +333,8 @@ def test_the_failed_runs_of_release_0_1_are_redone(lab, tmp_path):
     run(experiment, lab=lab.path, out=out, trace=True, resume=True)
     ages, right = (r.table()["ewsaoi"] for r in (open_results(out), run(experiment, workers=1)))
     assert journal(out)[:5] == before[:5]
-    assert ages[3:].equals(right[3:])  # all but the first run's, which was only disturbed
+    # Three rows a run. The first was only disturbed, and the fifth is of 0.1.0's mw-learn.
+    assert ages[3:12].equals(right[3:12])
+    assert ages[12:15].to_list() == [18.051666666666666] * 3
+    assert ages[15:].equals(right[15:])
     assert open_results(out).complete
