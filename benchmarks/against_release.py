@@ -25,19 +25,19 @@ FIGURES = [str(path) for path in sorted((ROOT / "experiments" / "paper").glob("*
 
 
 def wide(sources: int, channels: int) -> dict[str, Any]:
-    """Sources alike, for 3·10⁷ source-slots."""
+    """Sources alike, for 10⁷ source-slots."""
     network = {"sources": sources, "channels": channels, "priority": 1, "uplink_reliability": 0.5}
-    slots = 3 * 10**7 // sources
+    slots = 10**7 // sources
     return {f"network.{key}": value for key, value in network.items()} | {"slots": slots}
 
 
 _SHARES = {"from": 0.505, "to": 1, "step": 0.005}
 _GRID = {"network.uplink_reliability": _SHARES, "network.downlink_reliability": _SHARES}
 RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quickstart
-    "mw-e": {},
-    "mw-enf": {"policies": "mw-enf"},
-    "five policies": {"policies": ["mw-e", "mw-enf", "mw-f", "mw-s", "randomized"]},
-    "mw-learn": {"policies": "mw-learn"},
+    "mw-e": {"slots": 500_000},
+    "mw-enf": {"policies": "mw-enf", "slots": 500_000},
+    "five policies": {"policies": "mw-e,mw-enf,mw-f,mw-s,randomized", "slots": 500_000},
+    "mw-learn": {"policies": "mw-learn", "slots": 500_000},
     "N = 100, K = 2": wide(100, 2),
     "N = 10,000, K = 2": wide(10_000, 2),
     "N = 100, K = 25": wide(100, 25),
@@ -82,12 +82,15 @@ def compare_runs(checkouts: list[Path], rows: list[str], count: int) -> None:
     ]
     for row in rows:
         if row == "figures":  # all that `reproduce` runs, with fewer slots
-            files, overrides = FIGURES, {"runs": 1, "slots": 50_000}
+            files, overrides = FIGURES, {"runs": 1, "slots": 30_000}
         else:
             files, overrides = [str(QUICKSTART)], {"runs": 1, "policies": "mw-e"} | RUNS[row]
         backend = "agents" if row == "agents" else None
-        for worker in workers:  # loads the kernels
-            ask(worker, [files[:1], overrides | {"slots": 100}, backend])
+        cores = os.sched_getaffinity(0)
+        for worker in workers:
+            # Both on one core, since the cores of a shared host differ in pace.
+            os.sched_setaffinity(worker.pid, cores if backend else {min(cores)})
+            ask(worker, [files[:1], overrides | {"slots": 100}, backend])  # loads the kernels
         request = [files, overrides, backend]
         rounds = [[ask(worker, request) for worker in workers] for _ in range(count)]
         (_, released), (_, ours) = rounds[0]

@@ -61,6 +61,7 @@ def test_an_idle_channel_is_as_good_as_one_given_to_a_spare_source(network, lead
     assert np.array_equal(idle.station.known.uplink_now, busy.station.known.uplink_now[:count])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decorator", ["", "@njit"], ids=["plain", "compiled"])
 def test_a_users_policy_idles_only_if_it_is_declared_to(tmp_path, decorator):
     """Granted whenever its age is 4, a source on a perfect link has the ages 1 to 4 in turn."""

@@ -113,6 +113,7 @@ def test_reproduce(tmp_path):
         assert f"`{word}`" in SECTIONS["reproduce"]
 
 
+@pytest.mark.slow
 def test_doctor(lab, tmp_path):
     free = cli_json("doctor", "--lab", lab.path)
     with hold(lab.lab, print):
@@ -127,6 +128,7 @@ def test_doctor(lab, tmp_path):
     assert down["agents"][0].keys() == {"name", "address", "roles", "up"}
 
 
+@pytest.mark.slow
 def test_calibrate(tmp_path):
     bursty = f"network.uplink_reliability={json.dumps(BURSTY)}"
     document = cli_json(

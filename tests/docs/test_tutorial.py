@@ -79,6 +79,7 @@ def move_to_free_ports(path):
     path.write_text(yaml.safe_dump(lab), "utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.gnuradio
 @pytest.mark.iio
 @pytest.mark.realtime

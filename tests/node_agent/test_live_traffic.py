@@ -74,6 +74,7 @@ def counts(player):
     return player.backend.details()["traffic"]["1"]
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_the_freshest_datagram_is_handed_on_once_after_the_delay(app, lead):
     with app.run({"delay": 3 + lead}, lead=lead) as player:
@@ -92,6 +93,7 @@ def test_the_freshest_datagram_is_handed_on_once_after_the_delay(app, lead):
         assert (counts(player)["generated"], counts(player)["delivered"]) == (1, 1)
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_a_datagram_is_handed_on_though_no_packet_follows_it(app, lead):
     network = {"delay": 5, "uplink_reliability": {"outcomes": "01" + "0" * 30}}
@@ -102,6 +104,7 @@ def test_a_datagram_is_handed_on_though_no_packet_follows_it(app, lead):
         assert app.received() == [b"alone"]
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 def test_under_a_lead_a_datagram_that_misses_its_slot_of_landing_is_not_handed_on(app):
     network = {"delay": 1, "uplink_reliability": {"outcomes": "11" + "0" * 30}}
@@ -120,6 +123,7 @@ def test_under_a_lead_a_datagram_that_misses_its_slot_of_landing_is_not_handed_o
     on_time(first["downlink"][0] == second["uplink"][0] == Fate.OK, "another step was late too")
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_what_does_not_fit_a_frame_is_refused_and_counted(app, lead):
     with app.run(radio={"payload_bytes": 20}, lead=lead) as player:
@@ -154,6 +158,7 @@ def test_the_other_sources_stay_twins_of_the_simulation(app, lead):
         assert [slot[key][1] for slot in live] == [slot[key][1] for slot in simulated]
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_a_lab_ignores_the_addresses_of_the_experiment(app, lead):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as bystander:
@@ -171,6 +176,7 @@ def test_a_lab_ignores_the_addresses_of_the_experiment(app, lead):
             pass
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 @with_and_without_a_lead
 def test_the_age_in_seconds_is_that_of_the_datagram(app, lead):
@@ -206,6 +212,7 @@ def test_what_cannot_carry_live_traffic_says_so(tmp_path):
         run(load(EXAMPLE, {"radio.payload_bytes": 12}), backend="agents")
 
 
+@pytest.mark.slow
 @pytest.mark.gnuradio
 @pytest.mark.realtime
 @with_and_without_a_lead

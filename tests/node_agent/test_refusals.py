@@ -192,6 +192,7 @@ def test_a_far_slot_is_reached_by_asking_again(client, lead):
     assert transmit(client, lead, 3 * 10**7, token=1)[2] == [3 * 10**7 + 1] * 2
 
 
+@pytest.mark.slow
 def test_damaged_messages_never_break_a_request(client, lead):
     rng = random.Random(1)
     for slot in range(6, 1500):
@@ -233,6 +234,7 @@ def test_bytes_that_are_not_zeromq_are_counted(agent, client):
         until(lambda: sum(client.status()["refused"].values()) > before)
 
 
+@pytest.mark.slow
 def test_a_peer_that_never_reads_fills_no_memory(agent, client):
     process = psutil.Process(agent.popen.pid)
     # Each refusal quotes the holder, so 100,000 of them would take over 20 MB if they queued.

@@ -59,6 +59,7 @@ def edit(checkout, name, *changes):
     path.write_text(text)
 
 
+@pytest.mark.slow
 def test_the_order_of_a_tuples_fields_is_not_remembered(checkout):
     assert output_in(checkout, WEIGHT).split() == ["5.0", "True"]
     assert output_in(checkout, WEIGHT).split() == ["5.0", "False"]
@@ -67,6 +68,7 @@ def test_the_order_of_a_tuples_fields_is_not_remembered(checkout):
     assert output_in(checkout, WEIGHT).split() == ["5.0", "True"]
 
 
+@pytest.mark.slow
 def test_a_constant_from_another_module_is_not_remembered(checkout):
     assert float(output_in(checkout, PEAKS)) == 1
     edit(checkout, "framing.py", ("1ACFFC1D", "E53003E2"))
@@ -111,6 +113,7 @@ def test_without_the_compiler_every_policy_gives_the_same_numbers(tmp_path):
             assert ours == theirs
 
 
+@pytest.mark.slow
 def test_a_class_that_is_gone_does_not_spoil_the_cache(tmp_path):
     (tmp_path / "mine.py").write_text("import collections\nS = collections.namedtuple('S', 'a')")
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}

@@ -134,6 +134,7 @@ def loaded(rng, groups, overrides, path):
     return load_with_flags(path, [f"{typed(k)}={json.dumps(retyped(v))}" for k, v in pairs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_random_overrides_change_every_point_and_labels_say_what_ran(seed, tmp_path):
     rng, checked = random.Random(seed), 0
@@ -220,6 +221,7 @@ def test_a_mistaken_override_is_not_lost_under_the_sweep(changes, message):
         load(SMALL | {"sweep": {"network.generation.periodic": [2, 3]}}, changes)
 
 
+@pytest.mark.slow
 def test_a_note_reaches_the_terminal_and_leaves_the_json_clean(tmp_path):
     path = write(tmp_path, sweep={"network.generation.bernoulli": [0.1, 0.2]})
     done = cli("bounds", path, "--set", "network.generation.periodic=9", "--json")

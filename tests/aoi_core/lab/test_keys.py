@@ -31,6 +31,7 @@ def refused(lab, reason):
     return probe_lab(lab)[0].status.refused.get(reason, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["controller", "colleague"])
 def test_every_controller_on_the_allow_list_can_run(lab, controller):
     with (
@@ -40,6 +41,7 @@ def test_every_controller_on_the_allow_list_can_run(lab, controller):
         assert Player(backend).play(50) == Player(SimulatedBackend(scenario(), 0)).play(50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong", "reason", "message"),
     [

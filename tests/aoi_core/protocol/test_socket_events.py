@@ -54,6 +54,7 @@ def test_an_agent_that_is_busy_outlasts_a_flood_of_broken_handshakes():
                 assert visitor.recv(1) == b"\xff"  # the I/O thread's greeting
 
 
+@pytest.mark.slow
 def test_a_spare_agent_is_connected_to_only_for_the_runs_that_need_it():
     def connections(port):
         own = psutil.Process().net_connections("tcp")

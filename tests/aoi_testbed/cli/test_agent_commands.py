@@ -113,6 +113,7 @@ def test_an_ended_run_leaves_a_partial_result_and_no_process(tmp_path, ending, l
     assert result["ewsaoi"] == pytest.approx(simulated.summary()["ewsaoi"][0], rel=1e-12)
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_a_lease_keeps_others_out_and_ends_with_its_holder(lab, tmp_path, lead):
     with endless_run(tmp_path / "first", lead, "--lab", lab.path) as first:
@@ -131,6 +132,7 @@ def test_a_lease_keeps_others_out_and_ends_with_its_holder(lab, tmp_path, lead):
     assert result["details"][0]["outages"] == []
 
 
+@pytest.mark.slow
 def test_a_lease_outlasts_a_long_pause_between_runs(lab):
     with open_lab(lab.lab, print):
         time.sleep(4)
@@ -162,6 +164,7 @@ def test_the_scheduler_recovers_from_a_killed_agent(lab, tmp_path, lead):
     assert last["destination_estimate"].is_finite().all()
 
 
+@pytest.mark.slow
 def test_the_live_view_on_a_terminal(lab, tmp_path):
     ours, theirs = pty.openpty()
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "120"}
@@ -181,6 +184,7 @@ def test_the_live_view_on_a_terminal(lab, tmp_path):
     assert b"\x1b[" in screen
 
 
+@pytest.mark.slow
 def test_the_python_api_leaves_no_process(tmp_path):
     before = set(psutil.Process().children())
     experiment = load(QUICKSTART, {"slots": 100, "runs": 2, "policies": ["randomized"]})
@@ -198,6 +202,7 @@ def test_doctor_lists_a_healthy_lab(lab):
         assert (float(row[4]) > 0, row[5:8]) == (True, ["ms", "free", "none"])
 
 
+@pytest.mark.slow
 def test_doctor_says_what_to_mend(lab, tmp_path):
     ports = {agent.name: agent.port for agent in lab.lab.agents}
     path = tmp_path / "lab.yaml"
@@ -225,6 +230,7 @@ def test_doctor_says_what_to_mend(lab, tmp_path):
     assert "Agent base" not in errors
 
 
+@pytest.mark.slow
 def test_a_second_agent_on_a_port_is_refused(lab):
     done = cli("agent", "--lab", lab.path, "--name", "base")
     assert done.returncode == 2
@@ -237,6 +243,7 @@ def test_a_backend_that_is_not_the_labs_link_is_refused(lab, tmp_path):
     assert "`link: gnuradio`" in done.stderr
 
 
+@pytest.mark.slow
 def test_an_agent_ends_cleanly_on_sigterm():
     with AgentProcess("--listen", "0") as agent:
         agent.ready().popen.terminate()

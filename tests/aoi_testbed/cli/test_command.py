@@ -49,6 +49,7 @@ def test_bounds_json():
     assert entry["optimality_ratio"] == pytest.approx(2 + (4 + 9 + 16) / 3 / 9)
 
 
+@pytest.mark.slow
 def test_a_long_trace_is_streamed_in_parts_and_adds_up(tmp_path):
     experiment = load(QUICKSTART, {"slots": 150_000, "runs": 1, "policies": "mw-e"})
     results = run(experiment, out=tmp_path / "[x]", trace=True)
@@ -60,6 +61,7 @@ def test_a_long_trace_is_streamed_in_parts_and_adds_up(tmp_path):
     assert totals.sort("source").rows() == results.table().select("source", "aoi", "grants").rows()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -81,6 +83,7 @@ def test_bad_input_exits_2_with_one_line_and_touches_nothing(tmp_path, arguments
     assert [path.read_text() for path in tmp_path.rglob("*") if path.is_file()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_each_source_live(tmp_path):
     ours, theirs = os.openpty()
     flags = ["--backend=agents", "--set=policies=mw-e", "--set=runs=1", "--set=slots=1e9"]

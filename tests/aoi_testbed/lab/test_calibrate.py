@@ -36,6 +36,7 @@ def scenario_in(path):
     return load(path).points[0].scenario
 
 
+@pytest.mark.slow
 def test_every_link_is_measured_and_each_written_file_runs(experiment, tmp_path):
     out = tmp_path / "a folder"
     report = cli_json("calibrate", experiment, "--probes", 20_000, "--out", out)
@@ -74,6 +75,7 @@ def test_a_recording_keeps_the_order_of_the_slots():
         assert text in "1100101" * 3
 
 
+@pytest.mark.slow
 def test_agents_measure_exactly_what_the_simulation_does(experiment, tmp_path):
     flags = ("calibrate", experiment, "--probes", 150, "--backend")
     simulated, real = (cli_json(*flags, name, cwd=tmp_path) for name in ("sim", "agents"))
@@ -90,6 +92,7 @@ def test_a_dead_link_is_named_and_still_gives_files_that_load(tmp_path):
         assert scenario_in(tmp_path / f"{name}.yaml").network.sources[0].uplink == Memoryless(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -96,6 +96,7 @@ def few_steps(monkeypatch):
     monkeypatch.setattr(search, "_SECOND_TRIES_UNSHIFTED", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kilohertz", [120, -120, 150, -150, 55])
 def test_a_far_radio_is_found_and_carries_the_run(pair, kilohertz):
     detune(pair, nodes=kilohertz)
@@ -115,6 +116,7 @@ def test_a_near_radio_takes_one_packet(pair):
     on_time((len(testbed.labels), sent) == (1, 1), "a stall of this machine cost the first packet")
 
 
+@pytest.mark.slow
 def test_a_command_searches_once_and_says_what_it_found(pair, tmp_path):
     detune(pair, nodes=120)
     sets = [word for pair in LOCKSTEP.items() for word in ("--set", "{}={}".format(*pair))]
@@ -139,6 +141,7 @@ def test_doctor_and_calibrate_search_too(pair, monkeypatch):
     assert_on_frequency(pair, "nodes")
 
 
+@pytest.mark.slow
 def test_the_correction_outlives_a_restart_and_a_replugging(pair):
     detune(pair, nodes=120)
     radio, agent = pair.radios["nodes"], pair.agents["nodes"]
@@ -158,6 +161,7 @@ def test_the_correction_outlives_a_restart_and_a_replugging(pair):
                 assert_on_frequency(pair, "nodes")
 
 
+@pytest.mark.slow
 def test_a_radio_that_is_found_nowhere_stops_the_run(pair, few_steps):
     detune(pair, nodes=400)
     with pytest.raises(RunError, match=r"nodes was found nowhere within 150 kHz.*`crystal_ppm`"):
@@ -184,6 +188,7 @@ def test_radios_that_only_send_or_only_listen_are_found(tmp_path, monkeypatch):
     assert "The radio of sink could not be measured" in findings[1].text
 
 
+@pytest.mark.slow
 def test_a_released_agent_is_left_as_it_is_and_warned_of(tmp_path, few_steps):
     with bench_of(tmp_path, TWO, prefixes={"nodes": AS_RELEASED}) as bench:
         for kilohertz, warning in ((20, None), (55, "is 5\\d kHz off"), (150, "do not hear each")):

@@ -40,6 +40,7 @@ def test_the_likelihood_is_the_sum_over_every_path_of_states():
     assert _filter(outcomes, model, np.empty(6)) == pytest.approx(np.log(total))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unknown", [0, 0.5])
 @pytest.mark.parametrize("truth", [(0.9, 0.1, 0.05, 0.05), (1, 0.4, 0.01, 0.1), (0.7, 0, 0.2, 0.1)])
 def test_the_fit_recovers_the_channel_even_with_gaps(truth, unknown):

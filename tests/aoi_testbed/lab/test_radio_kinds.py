@@ -76,6 +76,7 @@ def serving(words, folder):
             served.stdout.read()
 
 
+@pytest.mark.slow
 @pytest.mark.gnuradio
 def test_the_recipes_kind_carries_a_run_even_beside_another_kind(tmp_path):
     lab = yaml.safe_load(*blocks(PAGE, "Trying it", "yaml"))

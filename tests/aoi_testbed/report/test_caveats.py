@@ -35,6 +35,7 @@ def first_point_of(folder):
     return open_results(folder)
 
 
+@pytest.mark.slow
 def test_every_figure_and_table_of_a_disturbed_run_says_so(report):
     drawn = report(open_results(STORED))
     assert len(drawn) == 11
@@ -60,6 +61,7 @@ def test_a_figure_speaks_only_of_its_own_runs(report):
     assert "This run failed" in drawn.caveat("parting")
 
 
+@pytest.mark.slow
 def test_single_points_and_comparisons_are_marked(report, tmp_path):
     results = first_point_of(tmp_path / "lab")
     drawn = report(results)

@@ -51,6 +51,7 @@ def test_no_bound_is_drawn_where_none_holds(report, tmp_path):
     assert "No bound is shown" in drawn.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sweep", "label", "xs", "figures"),
     [
@@ -113,6 +114,7 @@ def test_the_estimate_lies_on_the_sawtooth_when_the_scheduler_can_know_it(tmp_pa
     assert np.allclose(both["true"], both["age"])
 
 
+@pytest.mark.slow
 def test_what_was_learnt_stands_beside_the_truth(report, tmp_path):
     results = run(small(policies="mw-learn", sweep=None, runs=1), out=tmp_path)
     drawn, learnt = report(results), results.table().select("^learnt_.*$")
@@ -121,6 +123,7 @@ def test_what_was_learnt_stands_beside_the_truth(report, tmp_path):
     assert drawn.curves("learnt", plot)["_"][1] == [0.7] * 3
 
 
+@pytest.mark.slow
 def test_directories_are_set_side_by_side(report, tmp_path):
     results = [
         run(small(policies="mw-e", network__channels=k), out=tmp_path / f"k{k}") for k in (1, 2)
@@ -160,6 +163,7 @@ def test_policies_differ_without_colour():
     assert len({outline(look.marker) for look in looks}) == len(looks)
 
 
+@pytest.mark.slow
 def test_an_unknown_policy_shares_its_colour_with_nothing_however_many_there_are():
     unknown = [f"own {n}" for n in range(300)]
     looks = style.policy_looks([*unknown[:2], *BUILT_IN, *unknown[2:]])
@@ -180,6 +184,7 @@ def test_a_new_built_in_policy_and_a_users_stand_out_in_a_figure(report, tmp_pat
     assert len({outline(line.get_marker()) for line in curves}) == 4
 
 
+@pytest.mark.slow
 def test_a_trace_is_drawn_from_the_end_of_its_warm_up(report, tmp_path):
     results = run(small(runs=1, slots=100, warmup=1500, sweep=None), out=tmp_path, trace=True)
     drawn = report(results)

@@ -11,6 +11,7 @@ def quantiles(median):
     return {"p50": median, "p99": 2 * median, "p99.9": 3 * median, "max": 4 * median}
 
 
+@pytest.mark.slow
 def test_each_point_is_in_the_seconds_of_its_own_slots(report, tmp_path):
     drawn = report(open_results(paced_copy(tmp_path / "out", [0.5, 0.01])))
     stored = pl.read_csv(STORED / "summary.csv").filter(policy="mw-learn")
@@ -25,6 +26,7 @@ def test_each_point_is_in_the_seconds_of_its_own_slots(report, tmp_path):
     assert drawn.legend("timing") == {"Grant to last answer", "Slot duration"}
 
 
+@pytest.mark.slow
 def test_a_grant_leads_times_are_named_for_what_they_are(report, tmp_path):
     medians = {"answer_ms": 25, "jitter_ms": 0.5, "latency_ms": 20, "timing_error_ms": 0.25}
     timing = {name: quantiles(median) for name, median in medians.items()}

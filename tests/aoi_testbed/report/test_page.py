@@ -61,6 +61,7 @@ def test_the_page_needs_no_other_file(folder):
         assert base64.b64decode(found["href"].partition(",")[2]) == pdf
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_no_policy_file_is_run(folder, results, report):
     page = Page(folder / "index.html")
     assert {TITLE, *map(str.strip, NAMES)} <= set(page.texts)
@@ -81,6 +82,7 @@ def test_figures_fit_an_ieee_column(folder):
         assert imread(path.with_suffix(".png")).shape[1] == 2100
 
 
+@pytest.mark.slow
 def test_a_report_replaces_only_a_report(report, tmp_path):
     def write(name, out):
         results = run(small(name=name, policies="mw-e"), out=tmp_path / name, resume=True)

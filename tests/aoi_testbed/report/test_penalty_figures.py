@@ -67,6 +67,7 @@ def test_zeros_and_overflows_are_reported_side_by_side(report, tmp_path):
     assert "Mean penalty of mw-e, randomized in each experiment" in drawn.text
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_cost_draws_age_against_energy(report, tmp_path):
     sweep = {"network.delay": [1, 2, 3], "network.transmission_cost": [0, 60]}
     experiment = small(sweep=sweep, policies="mw-e,mw-penalty", slots=500)

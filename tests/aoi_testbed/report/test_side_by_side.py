@@ -70,6 +70,7 @@ def test_a_single_point_takes_its_place_on_a_sweep(report, tmp_path):
     assert f"{difference(other - mean, math.hypot(half, other_half))} unpaired" in drawn.text
 
 
+@pytest.mark.slow
 def test_grids_are_compared_panel_by_panel(report, tmp_path):
     grid = {"network.delay": [1, 2, 4], "network.channels": [1, 2]}
     both = [short(tmp_path / str(s), sweep=grid, seed=s, policies="mw-e", runs=1) for s in (1, 2)]
@@ -77,6 +78,7 @@ def test_grids_are_compared_panel_by_panel(report, tmp_path):
     assert report(*both).curves("aoi-2")["s"] == [[1, 2, 4], means]
 
 
+@pytest.mark.slow
 def test_what_cannot_be_drawn_together_is_named(report, tmp_path):
     unlike = short(tmp_path / "out", sweep=None)
     assert "In no figure here: small, format-1." in report(unlike, open_results(STORED)).text

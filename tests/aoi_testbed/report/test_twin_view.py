@@ -43,6 +43,7 @@ def check_against_traces(real, simulated):
     return twin
 
 
+@pytest.mark.slow
 def test_a_clean_run_never_diverges_and_needs_no_trace(report, tmp_path):
     results = run(small(**ONE_RUN), backend="agents", out=tmp_path)
     drawn = report(results)
@@ -72,6 +73,7 @@ def test_a_weak_radio_diverges_at_its_first_loss(report, tmp_path):
     assert np.allclose(drawn.curves("twin")["x"][1], real.table()["aoi"])
 
 
+@pytest.mark.slow
 @pytest.mark.gnuradio
 def test_a_calibrated_run_on_a_clean_radio_never_diverges(report, tmp_path):
     imposed = {"uplink_reliability": 0.9, "downlink_reliability": 1}

@@ -72,6 +72,7 @@ def gated(folder):
     return write(folder, slots=300, policies=["mw-e", "randomized", policy_file(folder, code)])
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_the_middle_of_a_run_changes_no_number(dask, tmp_path):
     workers, path = dask.add_workers(2), gated(tmp_path)
     sockets = [c for p in dask.processes for c in psutil.Process(p.pid).net_connections()]
@@ -89,6 +90,7 @@ def test_a_worker_killed_in_the_middle_of_a_run_changes_no_number(dask, tmp_path
     assert len(journal(tmp_path / "out")) == 12
 
 
+@pytest.mark.slow
 def test_it_waits_for_a_first_worker_and_reports_a_lost_scheduler(dask, tmp_path):
     path, out = gated(tmp_path), tmp_path / "out"
     with started("run", path, "--cluster", dask.address, "--out", out) as process:
@@ -105,6 +107,7 @@ def test_it_waits_for_a_first_worker_and_reports_a_lost_scheduler(dask, tmp_path
     assert resumed.table().equals(run(load(path), workers=1).table())
 
 
+@pytest.mark.slow
 def test_a_worker_with_other_code_is_refused(dask, tmp_path):
     for package in ("aoi_core", "bs_controller", "sim_backend"):
         shutil.copytree(Path(aoi_core.__file__).parent.parent / package, tmp_path / package)

@@ -17,6 +17,7 @@ from tests.support.paths import EXPERIMENTS, ROOT
 from tests.support.sweeps import contents, policy_file, small, write
 
 
+@pytest.mark.slow
 def test_an_edited_built_in_policy_is_noticed(tmp_path):
     out = run(small(slots=20), out=tmp_path / "out").directory
     before, checkout = contents(out), tmp_path / "checkout"
@@ -90,6 +91,7 @@ def test_results_of_an_earlier_release_resume_with_a_warning(tmp_path):
             run(load(out / "experiment.yaml"), backend="gnuradio", trace=True, out=out, resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_file", [False, True])
 def test_overwriting_removes_the_old_report_and_no_other_file(tmp_path, own_file):
     run(small(slots=20, sweep="none", policies="mw-e"), out=tmp_path)

@@ -32,6 +32,7 @@ def test_a_clean_channel_gives_the_simulations_trace(tmp_path):
     assert_frame_equal(radio, simulated, check_exact=True)
 
 
+@pytest.mark.slow
 def test_so_does_an_impaired_channel_that_loses_nothing_for_any_k(tmp_path):
     radio = {"snr_db": 30, "carrier_offset": 46e3, "clock_offset_ppm": -50, "dc_offset": 0.05}
     changes = {"slots": 100, "runs": 1, "policies": ["mw-e"], "sweep.network.channels": [1, 3, 8]}
@@ -99,6 +100,7 @@ def test_bad_input_is_refused_before_anything_runs(changes, capture, message, tm
         run(load(QUICKSTART, changes), backend="gnuradio", capture=capture, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_missing_gnuradio_ends_the_run_with_the_remedy(tmp_path):
     (tmp_path / "gnuradio.py").touch()  # shadows the package, so that none of its modules exist
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}

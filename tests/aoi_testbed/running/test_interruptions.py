@@ -34,6 +34,7 @@ def check_resumes(sweep, out):
     assert not (out / "partial").exists() or not any((out / "partial").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
 def test_a_signal_loses_no_finished_run(sweep, tmp_path, number):
     with started("run", sweep[0], "--out", tmp_path, "--workers", 2) as process:
@@ -47,6 +48,7 @@ def test_a_signal_loses_no_finished_run(sweep, tmp_path, number):
     check_resumes(sweep, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_sweep_and_says_how_to_go_on(sweep, tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
@@ -68,6 +70,7 @@ def endless(tmp_path):
         yield process, path, tmp_path / "out"
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_the_dead_hold_no_lock(endless):
     process, path, out = endless
     for flags in ({}, {"resume": True}, {"overwrite": True}):
@@ -82,6 +85,7 @@ def test_a_second_writer_is_refused_and_the_dead_hold_no_lock(endless):
     assert run(load(path, {"slots": 10}), out=out, resume=True, workers=1).complete
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_worker_processes_and_keeps_their_snapshots(endless):
     process, _, out = endless
     children = psutil.Process(process.pid).children(recursive=True)

@@ -24,6 +24,7 @@ def test_the_number_of_workers_changes_no_number(tmp_path):
     assert run(experiment, workers=3).table().equals(run(experiment, workers=1).table())
 
 
+@pytest.mark.slow
 def test_a_failed_point_is_reported_and_the_rest_go_on(tmp_path):
     policies = [policy_file(tmp_path, failing("1 / 0")), "mw-e"]
     path = write(tmp_path, slots=100, policies=policies, sweep={"network.delay": [1, 2, 3]})

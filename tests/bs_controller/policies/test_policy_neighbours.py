@@ -107,6 +107,7 @@ def test_two_workers_run_the_modules_that_were_loaded_not_later_edits(tmp_path, 
     assert each_run(run(checked, workers=2)) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decorator", ["", "import numba\n@numba.njit(cache=True)\n"])
 def test_two_folders_and_the_caller_each_keep_their_own_module(tmp_path, monkeypatch, decorator):
     callers = types.ModuleType("utils")
@@ -189,6 +190,7 @@ def compiled(view):
 """
 
 
+@pytest.mark.slow
 def test_random_draws_follow_the_seed_and_the_run_alone(tmp_path):
     file = write(tmp_path, {"p.py": DRAWS})
     policies = [f"{file}:{name}" for name in ("legacy", "modern", "standard", "compiled")]

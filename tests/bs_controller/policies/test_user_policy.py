@@ -24,6 +24,7 @@ def experiment_with(tmp_path, code, *others, runs=1, **options):
     return load(QUICKSTART, {"slots": 500, "runs": runs, "policies": policies})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "twin"), [({}, "mw-e"), ({"feedback": False}, "mw-enf")])
 def test_plain_python_max_weight_is_the_built_in_one(tmp_path, options, twin):
     results = by_policy(experiment_with(tmp_path, MAX_WEIGHT, twin, **options))
@@ -40,6 +41,7 @@ def test_the_compiled_example_runs_in_the_fast_loop_as_it_does_uncompiled(tmp_pa
     assert np.array_equal(fast.recorder.trace, slow.recorder.trace)
 
 
+@pytest.mark.slow
 def test_a_compiled_policy_runs_under_the_slot_loop_and_is_checked_there(tmp_path):
     njit = "import numba\n@numba.njit\n"
     mine = played(experiment_with(tmp_path, njit + MAX_WEIGHT).points[0].scenario, compiled=False)
@@ -147,6 +149,7 @@ def test_a_broken_policy_is_explained(tmp_path, code, kind, message):
         run(experiment_with(tmp_path, code))
 
 
+@pytest.mark.slow
 def test_a_chatty_policy_does_not_spoil_the_json(tmp_path):
     (tmp_path / "[b]loud.py").write_text("print('hello')\n" + MAX_WEIGHT)
     settings = ["--set=slots=50", "--set=runs=1", "--set=policies='[b]loud.py'"]

@@ -53,6 +53,7 @@ def hop_of(name):
     return "downlink" if name == "destinations" else "uplink"
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 @pytest.mark.parametrize("name", THREE_AGENTS)
 @pytest.mark.parametrize("fault", ["kill", "freeze"])
@@ -92,6 +93,7 @@ def test_the_run_goes_on_and_the_agent_rejoins(lab, name, fault, lead):
         assert min(after[0]["destination_timestamp"]) > 40  # it did not start again from 0
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_restarted_agents_meet_the_draws_of_the_current_slot(lab, lead):
     case = scenario(
@@ -118,6 +120,7 @@ def test_restarted_agents_meet_the_draws_of_the_current_slot(lab, lead):
     assert set(np.ravel(expected)) == {Fate.NODE_DOWN, Fate.CHANNEL}
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 def test_an_outage_begins_with_the_first_slot_lost_and_not_the_next_to_be_granted(lab):
     """The base radio owes nothing when it dies: its steps wait for the sources' bursts."""
@@ -144,6 +147,7 @@ def test_a_source_that_dies_while_its_last_packets_travel_has_spoilt_nothing(lab
     on_time(slot["downlink"] == [Fate.OK] * 2, "the source was killed before its one slot")
 
 
+@pytest.mark.slow
 def test_agents_missing_at_the_start_are_all_named(lab, tmp_path):
     document = yaml.safe_load((path := write_lab(tmp_path)).read_text())
     document["agents"]["base"]["port"] = lab.lab.agent("base").port

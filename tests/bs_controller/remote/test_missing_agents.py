@@ -89,6 +89,7 @@ def error_of(testbed, lead, slots=5):
     return None
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_runs_without_the_base_fail_stay_out_of_the_mean_and_are_redone(lab, tmp_path, lead):
     (counter := tmp_path / "counter").touch()
@@ -116,6 +117,7 @@ def test_runs_without_the_base_fail_stay_out_of_the_mean_and_are_redone(lab, tmp
     assert json.loads((out / "manifest.json").read_text())["failures"] == []
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 @pytest.mark.parametrize("fault", ["kill", "freeze"])
 def test_a_sweep_waits_once_for_an_agent_and_goes_on_when_it_is_back(lab, fault, lead):
@@ -138,6 +140,7 @@ def test_a_sweep_waits_once_for_an_agent_and_goes_on_when_it_is_back(lab, fault,
         assert error_of(testbed, lead) is None
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_an_agent_that_returns_within_the_wait_costs_no_run(lab, lead):
     warnings = []
@@ -153,6 +156,7 @@ def test_an_agent_that_returns_within_the_wait_costs_no_run(lab, lead):
     assert warnings == ["Waiting up to 120 s for base."]
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_an_interruption_ends_the_wait(lab, lead):
     with open_lab(replace(lab.lab, timeout=30), print) as testbed:
@@ -161,6 +165,7 @@ def test_an_interruption_ends_the_wait(lab, lead):
         assert error_of(testbed, lead) == "It was interrupted while it waited for base."
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 @pytest.mark.parametrize("wakes", [False, True])
 def test_an_agent_that_hangs_in_the_last_slots_is_down_unless_it_wakes(lab, wakes, lead):
@@ -178,6 +183,7 @@ def test_an_agent_that_hangs_in_the_last_slots_is_down_unless_it_wakes(lab, wake
     assert failure_of(player.backend) == (None if wakes else silent)
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_an_agent_that_dies_after_its_last_answer_has_spoilt_nothing(lead):
     def dies_at_the_stop(header, answer):
@@ -202,6 +208,7 @@ def test_a_run_with_a_warm_up_is_played_to_its_last_slot(lab, lead):
         assert player.play(12) == simulating(case).play(12)
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 def test_a_link_that_worked_before_is_waited_for(lead):
     def unplugged(header, answer):
@@ -255,6 +262,7 @@ def test_a_radio_that_fails_while_its_agent_answers(faulty, error, fails, lead):
     assert failure_of(player.backend) == (failure if fails else None)
 
 
+@pytest.mark.slow
 @with_and_without_a_lead
 @pytest.mark.parametrize("arrives", [False, True])
 def test_a_radio_that_underruns_for_longer_than_the_timeout_is_down_if_nothing_arrives(

@@ -52,6 +52,7 @@ def test_slots_in_time_equal_the_simulation(testbed, lead):
     on_time(timing["late_slots"] == 0, "slots of 250 ms were late")
 
 
+@pytest.mark.slow
 @realtime
 @with_and_without_a_lead
 def test_a_stalled_controller_loses_slots_and_does_not_drift(testbed, lead):
@@ -72,6 +73,7 @@ def test_a_stalled_controller_loses_slots_and_does_not_drift(testbed, lead):
     on_time(blamed < 40, "an agent was late for as long as the controller")
 
 
+@pytest.mark.slow
 @realtime
 @with_and_without_a_lead
 @pytest.mark.parametrize("name", THREE_AGENTS)
@@ -128,6 +130,7 @@ def test_a_packet_heard_only_in_a_late_slot_is_still_new(lab, testbed, lead):
     on_time(len(heard) >= 2, "three of four slots were late")
 
 
+@pytest.mark.slow
 @realtime
 @with_and_without_a_lead
 def test_a_silent_agent_is_late_then_down_and_holds_up_no_slot(lab, lead):

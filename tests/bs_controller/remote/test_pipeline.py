@@ -83,6 +83,7 @@ def test_a_paced_run_equals_its_simulation(lab):
     on_time(timing["late_slots"] == 0, "slots were late with a lead of over a second")
 
 
+@pytest.mark.slow
 @realtime
 @pytest.mark.parametrize("name", THREE_AGENTS)
 def test_an_outcome_that_misses_its_decision_is_late_and_stalls_nothing(lab, testbed, name):
@@ -119,6 +120,7 @@ def test_a_packet_counts_only_if_it_was_held_by_the_end_of_its_slot_of_landing(l
     on_time(800 < details["timing"]["latency_ms"]["max"] < 1000, "it woke after slot 6")
 
 
+@pytest.mark.slow
 @realtime
 def test_short_stalls_within_the_lead_lose_nothing(lab, testbed):
     case = scenario(170, LOSSY | {"delay": 90}, lead=96, slot_duration="20ms")
@@ -135,6 +137,7 @@ def test_short_stalls_within_the_lead_lose_nothing(lab, testbed):
     on_time(timing["late_slots"] == 0, "a stall was longer than it was meant to be")
 
 
+@pytest.mark.slow
 @realtime
 @pytest.mark.parametrize("offset", [-1e8, 0, 1e8])
 @pytest.mark.parametrize(
@@ -159,6 +162,7 @@ def test_the_time_that_counts_is_when_the_packet_was_held_on_any_clock(offset, s
     on_time(last["downlink"] == [fate] * 2, "the last slot took 300 ms by itself")
 
 
+@pytest.mark.slow
 @realtime
 @pytest.mark.netns
 def test_agents_whose_clocks_are_far_from_the_controllers_work_alike(tmp_path):
@@ -181,6 +185,7 @@ def test_agents_whose_clocks_are_far_from_the_controllers_work_alike(tmp_path):
     on_time(timing["latency_ms"]["p50"] < 100, "most packets took over five slots")
 
 
+@pytest.mark.slow
 def test_an_agent_that_long_has_no_packet_stays_in_the_run(testbed):
     """With so many sources, an agent refuses a step that is far beyond its last."""
     silence = 1300

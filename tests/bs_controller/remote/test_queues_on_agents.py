@@ -23,6 +23,7 @@ def lab(tmp_path_factory):
         yield lab
 
 
+@pytest.mark.slow
 def test_a_restarted_source_has_lost_its_queue_and_those_packets_count_as_drops(lab):
     with open_lab(lab.lab, print) as testbed, playing(testbed, scenario(network=BUSY)) as player:
         slots = player.play(50)
@@ -41,6 +42,7 @@ def test_a_restarted_source_has_lost_its_queue_and_those_packets_count_as_drops(
     assert (np.diff([slot["destination_timestamp"] for slot in slots], axis=0) >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_source_that_is_not_told_of_a_reception_sends_a_repeat(lab, monkeypatch):
     tell = StepwiseBackend._dequeue
     monkeypatch.setattr(

@@ -292,6 +292,7 @@ def test_a_radio_that_returns_after_the_run_is_silenced(stand_in, pluto, keep_po
     on_time(time.monotonic() - returned < 7, "docs/pluto.md promises silence within 7 s")
 
 
+@pytest.mark.slow
 def test_a_radio_that_hangs_is_reported_within_seconds(stand_in, pluto):
     front_end = pluto.open("node", WAVEFORM)
     stand_in.freeze()

@@ -151,6 +151,7 @@ def said(document, level):
     return "\n".join(found)
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 def test_a_paced_run_loses_only_its_erasures_and_ends_silent(bench, tmp_path):
     slots, sender = 30, bench.radios["nodes"].board
@@ -173,6 +174,7 @@ def test_in_lockstep_it_is_the_simulations_twin(bench, tmp_path):
     assert air["results"][0]["ewsaoi"] == twin["results"][0]["ewsaoi"] or lost(air, "fault")
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 def test_slots_too_short_are_warned_of_and_never_blamed_on_the_air(bench, tmp_path):
     words = arguments(bench, tmp_path / "air", slots=200, slot_duration="10ms", **LIGHT)
@@ -186,6 +188,7 @@ def test_slots_too_short_are_warned_of_and_never_blamed_on_the_air(bench, tmp_pa
     assert "Add --set slot_duration=" in done.stderr
 
 
+@pytest.mark.slow
 def test_long_slots_get_no_warning(bench, tmp_path):
     done = cli(*arguments(bench, tmp_path / "air", slots=1, slot_duration="2s", **LIGHT))
     assert (done.returncode, "too short" in done.stderr) == (0, False)
@@ -197,6 +200,7 @@ def seconds_until_silent(bench):
     return time.monotonic() - began
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 @stepwise_and_pipelined
 def test_silent_when_the_controller_is_killed(bench, tmp_path, pipelined):
@@ -207,6 +211,7 @@ def test_silent_when_the_controller_is_killed(bench, tmp_path, pipelined):
     on_time(took < SILENT_AFTER_CONTROLLER, f"silence took {took:.1f} s")
 
 
+@pytest.mark.slow
 @pytest.mark.realtime
 @stepwise_and_pipelined
 def test_silent_when_agents_are_told_to_stop(bench, tmp_path, pipelined):
@@ -320,12 +325,14 @@ def test_doctor_names_software_and_radios_and_times_them(bench):
     assert document["pace"]["flags"] in said(document, "note")
 
 
+@pytest.mark.slow
 def test_doctor_can_keep_off_the_air(bench):
     before = [radio.chip.blips for radio in bench.radios.values()]
     assert doctor(bench.path, "--no-transmit")["latency"] is None
     assert [radio.chip.blips for radio in bench.radios.values()] == before
 
 
+@pytest.mark.slow
 def test_an_absent_radio_is_named_with_its_cause(bench, tmp_path):
     bench.radios["nodes"].unplug()
     cause = f"Pluto at {bench.radios['nodes'].uri} failed to connect: Connection refused"

@@ -45,6 +45,7 @@ def one_channel(slots, **network):
     return scenario(slots, network, slot_duration="40ms")
 
 
+@pytest.mark.slow
 def test_it_equals_its_simulation_and_each_radio_corrects_its_timing(bench):
     changes = {"slots": 100, "runs": 1, "policies": "mw-e", "network.channels": 1}
     experiment = load(QUICKSTART, changes | PACE)
@@ -113,10 +114,11 @@ def test_a_slot_with_no_room_for_a_guard_is_refused(testbed):
         Player(backend, 3, 5).play(5)
 
 
+@pytest.mark.slow
 def test_doctors_trial_counts_what_the_hosts_lose(testbed):
-    probe = probe_scenario(2, channels=1)
-    hopeless = play_trial(testbed, probe, Pace(5, 40, 0), 0.2)
+    # One source, as the slow radio's bursts would fall behind and collide with the other's.
+    hopeless = play_trial(testbed, probe_scenario(1, channels=1), Pace(5, 40, 0), 0.2)
     assert (hopeless.packets, hopeless.holds) == (40, False)
-    easy = play_trial(testbed, probe, Pace(40, LEAD, LEAD), 1)
+    easy = play_trial(testbed, probe_scenario(2, channels=1), Pace(40, LEAD, LEAD), 1)
     assert easy.latency is None or easy.latency > 0.006
-    on_time(easy.holds and hopeless.lost == 40, "the host stalled")
+    on_time(easy.holds and hopeless.lost == 40, f"the host stalled: {easy}, {hopeless}")
