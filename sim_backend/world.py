@@ -47,16 +47,11 @@ class World(NamedTuple):
 @kernel
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
-    for k in range(len(grants)):
-        if k + AHEAD < len(grants):
-            prefetch(world.draws.uplink.links, grants[k + AHEAD])
-            prefetch(world.draws.downlink.links, grants[k + AHEAD])
-            prefetch(world.draws.delay.laws, grants[k + AHEAD])
-        timestamp = 0 if grants[k] == IDLE else head_timestamp(world.buffers, grants[k])
-        if timestamp == 0:
-            _send_nothing(world, k)
-        else:
-            _transmit(world, slot, k, grants[k], timestamp)
+    if len(grants) > AHEAD:
+        _transmit_many(world, slot, grants)
+    else:
+        for k in range(len(grants)):
+            _transmit(world, slot, k, grants[k])
     land(world.delay_line, world.draws, world.truth, world.observation, slot)
     generate(world.buffers, slot + 1)
     if len(world.buffers.queues):
@@ -77,22 +72,31 @@ def _move_queues(buffers: Buffers, truth: Truth, grants: Ints, slot: int) -> Non
         truth.source_timestamp[source] = latest[source]
 
 
-@inner
-def _send_nothing(world: World, k: int) -> None:
-    world.observation.heard[k] = Heard.NOTHING
-    world.truth.uplink[k] = world.truth.downlink[k] = Fate.NOT_SENT
+@apart
+def _transmit_many(world: World, slot: int, grants: Ints) -> None:
+    for k in range(len(grants)):
+        coming = grants[at(min(k + AHEAD, len(grants) - 1))]
+        prefetch(world.draws.uplink.links, coming)
+        prefetch(world.draws.downlink.links, coming)
+        prefetch(world.draws.delay.laws, coming)
+        _transmit(world, slot, k, grants[k])
 
 
 @inner
-def _transmit(world: World, slot: int, k: int, source: int, timestamp: int) -> None:
-    draws, truth, heard = world.draws, world.truth, world.observation.heard
-    # Without a branch on either draw, which the processor could not predict.
+def _transmit(world: World, slot: int, k: int, source: int) -> None:
+    draws, truth, heard, channel = world.draws, world.truth, world.observation.heard, at(k)
+    timestamp = 0 if source == IDLE else head_timestamp(world.buffers, source)
+    heard[channel], truth.downlink[channel] = Heard.NOTHING, Fate.NOT_SENT
+    if timestamp == 0:
+        truth.uplink[channel] = Fate.NOT_SENT
+        return
+    # Both draws come first, so that they are ready when the branch on the first is mispredicted.
     up, down = passes(draws.uplink, source, slot), passes(draws.downlink, source, slot)
-    last = world.last_heard[at(source)]
-    heard[k] = up * choose(timestamp == last, Heard.REPEAT.value, Heard.NEW.value)
-    world.last_heard[at(source)] = choose(up, timestamp, last)
-    truth.uplink[k] = choose(up, Fate.OK.value, Fate.CHANNEL.value)
-    truth.downlink[k] = choose(
-        up, choose(down, Fate.OK.value, Fate.CHANNEL.value), Fate.NOT_SENT.value
-    )
+    if not up:
+        truth.uplink[channel] = Fate.CHANNEL
+        return
+    is_repeat = timestamp == world.last_heard[at(source)]
+    heard[channel] = choose(is_repeat, Heard.REPEAT.value, Heard.NEW.value)
+    world.last_heard[at(source)], truth.uplink[channel] = timestamp, Fate.OK
+    truth.downlink[channel] = choose(down, Fate.OK.value, Fate.CHANNEL.value)
     forward(world.delay_line, draws, truth, slot, k, source, timestamp)

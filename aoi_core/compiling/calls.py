@@ -10,8 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.callconv import RETCODE_NONE, RETCODE_OK
 from numba.extending import intrinsic
 
 from aoi_core.compiling.waiting import wait_for_help
@@ -62,27 +64,45 @@ def _asked_once(context: Any, builder: Any, ask: Callable[[], int]) -> Any:
     answer = cgutils.add_global_variable(builder.module, cgutils.intp_t, "address")
     answer.linkage, answer.initializer = "internal", cgutils.intp_t(0)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(answer))):
-        python = context.get_python_api(builder)
-        lock = python.gil_ensure()
-        function = python.unserialize(python.serialize_object(ask))
-        result = python.call_function_objargs(function, ())
-        python.decref(function)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
-            python.gil_release(lock)
+        builder.store(builder.call(_asking(context, builder.module, ask), ()), answer)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(answer))):
             context.call_conv.return_exc(builder)
-        builder.store(python.number_as_ssize_t(result), answer)
-        python.decref(result)
-        python.gil_release(lock)
     return builder.load(answer)
 
 
+def _asking(context: Any, module: Any, ask: Callable[[], int]) -> Any:
+    """A function that returns `ask()`, or 0 if that raises. It stays out of its caller's loop."""
+    kind = ir.FunctionType(cgutils.intp_t, ())
+    function = ir.Function(module, kind, module.get_unique_name("ask"))
+    function.linkage = "internal"
+    function.attributes.add("noinline")
+    builder = ir.IRBuilder(function.append_basic_block())
+    python = context.get_python_api(builder)
+    lock = python.gil_ensure()
+    asker = python.unserialize(python.serialize_object(ask))
+    result = python.call_function_objargs(asker, ())
+    python.decref(asker)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+        python.gil_release(lock)
+        builder.ret(cgutils.intp_t(0))
+    value = python.number_as_ssize_t(result)
+    python.decref(result)
+    python.gil_release(lock)
+    builder.ret(value)
+    return function
+
+
 def _call(context: Any, builder: Any, address: Any, given: Any, values: Any) -> Any:
-    convention, kinds = context.call_conv, tuple(given)
-    function = builder.inttoptr(
-        address, convention.get_function_type(types.none, kinds).as_pointer()
-    )
-    arguments = cgutils.unpack_tuple(builder, values)
-    status, _ = convention.call_function(builder, function, types.none, kinds, arguments)
-    with cgutils.if_unlikely(builder, status.is_error):
-        convention.return_status_propagate(builder, status)
+    """Numba's own way would clear room for a result and an error in every turn of a loop."""
+    kinds = tuple(given)
+    kind = context.call_conv.get_function_type(types.none, kinds)
+    with builder.goto_entry_block():
+        result = builder.alloca(kind.args[0].pointee)
+    unpacked = cgutils.unpack_tuple(builder, values)
+    arguments = context.get_arg_packer(kinds).as_arguments(builder, unpacked)
+    error = builder.function.args[1]  # where the caller's own would go
+    code = builder.call(builder.inttoptr(address, kind.as_pointer()), [result, error, *arguments])
+    is_fine = (builder.icmp_signed("==", code, fine) for fine in (RETCODE_OK, RETCODE_NONE))
+    with cgutils.if_unlikely(builder, builder.not_(builder.or_(*is_fine))):
+        builder.ret(code)
     return context.get_dummy_value()

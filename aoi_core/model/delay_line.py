@@ -11,7 +11,6 @@ from aoi_core.arrays import Ints, record
 from aoi_core.backend import Fate, Observation, Truth
 from aoi_core.compiling.kernels import at, inner
 from aoi_core.compiling.lanes import choose
-from aoi_core.compiling.prefetching import prefetch
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.model.network import Network
 
@@ -67,7 +66,7 @@ def forward(
     line: DelayLine, draws: Draws, truth: Truth, slot: int, k: int, source: int, timestamp: int
 ) -> None:
     """Send the packet on channel `k` on its way, if `truth` says that it gets through."""
-    arrives, inbound = truth.downlink[k] == Fate.OK, truth.inbound_timestamp
+    arrives, inbound = truth.downlink[at(k)] == Fate.OK, truth.inbound_timestamp
     index = 1 + (slot & (len(line.landings) - 1)) * len(truth.downlink) + k
     inbound[at(source)] = choose(arrives, timestamp, inbound[at(source)])
     place = at((slot + draw(draws.delay, source, slot)) & (len(line.landings) - 1))
@@ -83,7 +82,6 @@ def land(line: DelayLine, draws: Draws, truth: Truth, observation: Observation, 
     while index != _END:
         flight = line.flights[at(index)]
         source = at(flight.source)
-        prefetch(draws.feedback_delay.laws, source)
         if flight.forwarded > line.forwarded[source]:  # an overtaken packet never raises the age
             line.forwarded[source] = flight.forwarded
             truth.destination_timestamp[source] = flight.timestamp

@@ -15,10 +15,10 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Index, few_remembered, record, row
 from aoi_core.compiling.kernels import at, inner, kernel, rare
-from aoi_core.compiling.lanes import first_of, four, lanes
+from aoi_core.compiling.lanes import Lanes, choose, first_of, four, lanes
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Bernoulli, Law, is_fixed
-from bs_controller.estimation import renewal
+from bs_controller.estimation import geometric, renewal
 from bs_controller.estimation.renewal import Cells, Chain, Window
 
 Record = Any  # one row of a structured array; kernels read its fields as attributes
@@ -84,15 +84,17 @@ def _law_table(laws: Sequence[Law]) -> tuple[np.ndarray, Floats]:
     tables, size = [np.zeros(0)], 0
     for law in distinct:
         if isinstance(law, Bernoulli):
+            log_idle = math.log1p(-law.rate)
             rows[law] = row(
-                LAW, kind=BERNOULLI, rate=law.rate, log_idle=math.log1p(-law.rate), span=1
+                LAW, kind=BERNOULLI, rate=law.rate, log_idle=log_idle, span=1, survival=size
             )
+            tables.append(geometric.tables_of(law.rate))
+            size += len(tables[-1])
         elif is_fixed(law):
             rows[law] = row(LAW, kind=PERIODIC, span=law.high)
         else:
-            rows[law] = row(
-                LAW, kind=RENEWAL, **renewal.chain_at(size, law.high, horizon)._asdict()
-            )
+            chain = renewal.chain_at(size, law.high, horizon)
+            rows[law] = row(LAW, kind=RENEWAL, **chain._asdict())
             tables.append(renewal.tables_of(law, horizon))
             size += len(tables[-1])
     return np.array([rows[law] for law in laws], LAW), np.concatenate(tables)
@@ -170,7 +172,7 @@ def receive(
         if law.kind == PERIODIC:
             possible = _receive_periodic(law, belief, gap, repeated)
         else:
-            _receive_bernoulli(law, belief, gap, repeated)
+            _receive_bernoulli(state, law, belief, gap, repeated)
         belief.lag = delivery * belief.age + (1 - delivery) * (belief.lag + gap)
     belief.slot = slot
     return possible and not of_nothing
@@ -181,13 +183,22 @@ def _receive_periodic(law: Record, belief: Record, gap: int, repeated: bool) -> 
     age = belief.low + gap
     possible = repeated == (age < law.span)
     # Otherwise shift the phase as little as explains it: a packet is overdue, or just came.
-    age = age % law.span if possible else (law.span - 1) * repeated
+    age = _phase(age, law) if possible else (law.span - 1) * repeated
     belief.age, belief.low = age, age
     return possible
 
 
 @inner
-def _receive_bernoulli(law: Record, belief: Record, gap: int, repeated: bool) -> None:
+def _phase(age: int, law: Record) -> int:
+    """`age` modulo the period. It is seldom two periods, and dividing is slow."""
+    age = choose(age < law.span, age, age - law.span)
+    return age if 0 <= age < law.span else age % law.span
+
+
+@inner
+def _receive_bernoulli(
+    state: Beliefs, law: Record, belief: Record, gap: int, repeated: bool
+) -> None:
     steady = (1 - law.rate) / law.rate
     if belief.slot == 0:  # slot 1 generated for certain, so a first packet tells nothing
         belief.age = -steady * math.expm1((gap - 1) * law.log_idle)
@@ -195,8 +206,8 @@ def _receive_bernoulli(law: Record, belief: Record, gap: int, repeated: bool) ->
     elif repeated:
         belief.age += gap
         belief.low += gap
-    else:  # a geometric age, given that it is below `gap`
-        belief.age = max(0.0, steady - gap / math.expm1(-gap * law.log_idle)) if gap > 1 else 0.0
+    else:
+        belief.age = geometric.fresh_age(state.tables, law, gap)
         belief.low, belief.count = 0, gap
 
 
@@ -242,22 +253,43 @@ def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
     law, belief = state.laws[source], state.beliefs[source, LATEST]
     gap = slot - belief.slot
     if law.kind == PERIODIC:
-        age = (belief.low + gap) % law.span
-        for k in range(FORECAST_SLOTS):
-            ring[ring_row(slot + k), source] = age
-            age = age + 1 if age + 1 < law.span else 0
+        early, age = _four_periodic(_phase(belief.low + gap, law), law.span)
+        late = _four_periodic(age, law.span)[0]
     elif law.kind == BERNOULLI:
-        steady, excess = _bernoulli_mean(law, belief, gap)
-        for k in range(FORECAST_SLOTS):
-            ring[ring_row(slot + k), source] = steady + excess
-            excess *= 1 - law.rate
+        steady, excess = _bernoulli_mean(state, law, belief, gap)
+        early, excess = _four_bernoulli(steady, excess, 1 - law.rate)
+        late = _four_bernoulli(steady, excess, 1 - law.rate)[0]
     else:
         belief = _within_tables(state, source, slot, FORECAST_SLOTS)
         window, first = window_of(belief), slot - belief.slot
         early, late = renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first)
-        for k in range(4):
-            ring[ring_row(slot + k), source] = early[k]
-            ring[ring_row(slot + k + 4), source] = late[k]
+    _put_four(ring, source, slot, early)
+    _put_four(ring, source, slot + 4, late)
+
+
+@inner
+def _four_periodic(age: int, period: int) -> tuple[Lanes, int]:
+    """The ages of four slots from `age` on, and that of the fifth."""
+    second = (age + 1) * (age + 1 < period)
+    third = (second + 1) * (second + 1 < period)
+    fourth = (third + 1) * (third + 1 < period)
+    return lanes(age, second, third, fourth), (fourth + 1) * (fourth + 1 < period)
+
+
+@inner
+def _four_bernoulli(steady: float, excess: float, idle: float) -> tuple[Lanes, float]:
+    """The mean ages of four slots from `steady + excess` on, and the excess of the fifth."""
+    second = excess * idle
+    third = second * idle
+    fourth = third * idle
+    return steady + lanes(excess, second, third, fourth), fourth * idle
+
+
+@inner
+def _put_four(ring: Floats, source: Index, slot: int, ages: Lanes) -> None:
+    """Written out, since a loop would pass the lanes through memory."""
+    ring[ring_row(slot), source], ring[ring_row(slot + 1), source] = ages[0], ages[1]
+    ring[ring_row(slot + 2), source], ring[ring_row(slot + 3), source] = ages[2], ages[3]
 
 
 @kernel
@@ -267,7 +299,7 @@ def mean_age(state: Beliefs, source: Index, slot: int) -> float:
     if law.kind == PERIODIC:
         return float((belief.low + slot - belief.slot) % law.span)
     if law.kind == BERNOULLI:
-        steady, excess = _bernoulli_mean(law, belief, slot - belief.slot)
+        steady, excess = _bernoulli_mean(state, law, belief, slot - belief.slot)
         return steady + excess
     belief = _within_tables(state, source, slot, 1)
     chain, window = chain_of(law), window_of(belief)
@@ -283,11 +315,11 @@ def age_of(state: Beliefs, law: Record, belief: Record) -> float:
 
 
 @inner
-def _bernoulli_mean(law: Record, belief: Record, gap: int) -> tuple[float, float]:
+def _bernoulli_mean(state: Beliefs, law: Record, belief: Record, gap: int) -> tuple[float, float]:
     """The long-run mean age, and by how much E[z] exceeds it `gap` slots after `belief`."""
     steady = (1 - law.rate) / law.rate
     idle = gap - 1 if belief.slot == 0 else gap
-    return steady, (belief.age - steady) * math.exp(idle * law.log_idle)
+    return steady, (belief.age - steady) * geometric.chance_idle(state.tables, law, idle)
 
 
 @inner

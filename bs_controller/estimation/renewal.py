@@ -118,18 +118,28 @@ def replaced(tables: Floats, cells: Cells, chain: Chain, window: Window, slots: 
     """
     if slots > chain.horizon:
         return _replaced_in_hops(tables, cells, chain, window, slots)
-    count, step, age = min(slots, chain.span), chain.horizon + 1, 0
-    while age < count:  # `generated`, for four ages: the estimator's hottest loop
-        weight = lag = lanes(0, 0, 0, 0)
-        j = 0
-        while j < window.count:
-            row = _arrival_at(chain, window.low + j, slots - age)
-            weight = _mixed(weight, cells.weight, window.start + j, tables, row, step)
-            lag = _mixed(lag, cells.lag, window.start + j, tables, row, step)
-            j += 4
-        cells.weight[four(age)], cells.lag[four(age)] = weight, lag
+    count = min(slots, chain.span)
+    _generate_four(tables, cells, chain, window, slots, 0)  # outside the loop, which few enter
+    age = 4
+    while age < count:
+        _generate_four(tables, cells, chain, window, slots, age)
         age += 4
     return Window(0, 0, count)
+
+
+@inner
+def _generate_four(
+    tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, age: int
+) -> None:
+    """`generated`, for four ages from `age` on: the estimator's hottest loop."""
+    weight = lag = lanes(0, 0, 0, 0)
+    step, j = chain.horizon + 1, 0
+    while j < window.count:
+        row = _arrival_at(chain, window.low + j, slots - age)
+        weight = _mixed(weight, cells.weight, window.start + j, tables, row, step)
+        lag = _mixed(lag, cells.lag, window.start + j, tables, row, step)
+        j += 4
+    cells.weight[four(age)], cells.lag[four(age)] = weight, lag
 
 
 @rare
