@@ -26,11 +26,11 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 
 
 class _ShortLoopsLibrary(JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
             if not function.is_declaration:
-                function.add_function_attribute("optsize")
-        super()._optimize_final_module()
+                function.attributes.add("optsize")
+        super().add_ir_module(module)
 
 
 class _Pipeline(Compiler):
