@@ -14,7 +14,7 @@ Index = int | np.uint64  # see `kernels.at`
 
 T = TypeVar("T", bound=tuple[Any, ...])
 
-_REMEMBERED_BYTES, _REMEMBERED = 1 << 19, 64
+_REMEMBERED_BYTES, _REMEMBERED = 1 << 17, 256
 
 
 def record(fields: Sequence[tuple[str, Any]]) -> np.dtype[Any]:

@@ -10,12 +10,17 @@ import statistics
 import sys
 import tempfile
 import time
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import aoi_testbed.api
 import aoi_testbed.running.workers
 from aoi_core.files.experiment import Experiment
 from aoi_testbed import load, run
+from aoi_testbed.cli.garbage_collection import collect_garbage_rarely
+from aoi_testbed.running import runner
+from sim_backend import compiled_loop
 from sim_backend.compiled_loop import CompiledLoop
 
 FIGURE = Path(__file__).parent.parent / "experiments" / "paper" / "figure-5.yaml"
@@ -43,22 +48,24 @@ def timed(owner: Any, name: str) -> list[float]:
 
 
 def bookkeeping(sizes: list[int]) -> None:
-    """The sweep parses, bounds, journals and tabulates; a run sets itself up and sums itself up."""
-    in_loop, in_runs = (
-        timed(CompiledLoop, "__call__"),
-        timed(aoi_testbed.running.workers, "execute"),
-    )
+    """Where the time of 10,000 points goes. What is left is mostly the journal."""
+    parts = {
+        "reading": [timed(aoi_testbed.api, "parse_experiment")],
+        "bounds and ids": [timed(runner, "stored_point"), timed(runner, "resolved_yaml")],
+        "runs": [timed(aoi_testbed.running.workers, "attempt_all")],
+        "of them slots": [timed(CompiledLoop, "__call__"), timed(compiled_loop, "_play_each")],
+        "tables": [timed(runner, "_finish")],
+    }
     print("10,000 points of one mw-e run, N = 8, on one worker; CPU time")
-    print("    slots  total s   outside the runs   outside the slot loop")
     for slots in sizes:
-        in_loop.clear()
-        in_runs.clear()
+        for seconds in chain(*parts.values()):
+            seconds.clear()
         with tempfile.TemporaryDirectory() as out:
             began = time.process_time()
             run(load(FIGURE, GRID | {"slots": slots}), out=out, workers=1)
             total = time.process_time() - began
-        rests = (total - sum(inside) for inside in (in_runs, in_loop))
-        print(f"{slots:9,} {total:8.1f}", *(f"{s:11.1f} s, {s / total:3.0%}" for s in rests))
+        shares = (f"{name} {sum(chain(*lists)) / total:.0%}" for name, lists in parts.items())
+        print(f"{slots:,} slots: {total:.1f} s;", ", ".join(shares))
 
 
 def wall_seconds(experiment: Experiment, workers: int) -> float:
@@ -85,6 +92,7 @@ def workers() -> None:
 if __name__ == "__main__":
     if sys.argv[1:2] not in (["bookkeeping"], ["workers"]):
         sys.exit(__doc__)
+    collect_garbage_rarely()  # as the command does
     wall_seconds(load(FIGURE, {"slots": 1000, "runs": 2}), 1)  # imports, and loads the kernels
     if sys.argv[1] == "workers":
         workers()

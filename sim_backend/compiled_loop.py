@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_core.arrays import Ints
 from aoi_core.compiling.calls import call
-from aoi_core.compiling.kernels import apart
-from aoi_core.compiling.references import by_reference
+from aoi_core.compiling.kernels import apart, kernel
+from aoi_core.compiling.references import by_reference, reference_at
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies.policy import Policy
@@ -25,8 +32,39 @@ class CompiledLoop:
         self._reference = by_reference(self._world)
 
     def __call__(self, controller: Controller, first: int, last: int) -> None:
+        _play(*self.arguments(controller, first, last))
+
+    def arguments(self, controller: Controller, first: int, last: int) -> tuple[Any, ...]:
+        """For `_play`: three references, and then numbers."""
         policy = controller.bound_policy(self._world.truth)
-        _play(*controller.references(), self._reference, *policy.addresses, first, last)
+        return *controller.references(), self._reference, *policy.addresses, first, last
+
+
+def joint_calls(
+    controllers: Sequence[Controller], loops: Sequence[CompiledLoop]
+) -> Iterator[Callable[[], None]]:
+    """Compiled calls that play whole runs, a stretch of them all at a time. Make each in turn."""
+    plans = [controller.stretches(controller.scenario.last_slot) for controller in controllers]
+    while True:
+        tables: dict[tuple[Any, Any, Any], list[tuple[int, ...]]] = {}
+        for controller, loop, plan in zip(controllers, loops, plans, strict=True):
+            if stretch := next(plan, None):
+                station, recorder, world, *numbers = loop.arguments(controller, *stretch)
+                table = tables.setdefault((station.kind, recorder.kind, world.kind), [])
+                table.append((station.address, recorder.address, world.address, *numbers))
+        if not tables:
+            return
+        for kinds, table in tables.items():
+            yield partial(_play_each, *kinds, np.array(table, np.int64))
+
+
+@kernel
+def _play_each(station_kind: Any, recorder_kind: Any, world_kind: Any, table: Ints) -> None:
+    for row in range(len(table)):
+        station = reference_at(station_kind, table[row, 0])
+        recorder = reference_at(recorder_kind, table[row, 1])
+        world = reference_at(world_kind, table[row, 2])
+        _play(station, recorder, world, table[row, 3], table[row, 4], table[row, 5], table[row, 6])
 
 
 @apart

@@ -10,5 +10,5 @@ def collect_garbage_rarely() -> None:
     Numba makes very many lasting objects. Searching them for garbage, while they load and again
     at exit, would be a good part of a small run.
     """
-    gc.set_threshold(50_000)
+    gc.set_threshold(50_000, 100)
     atexit.register(gc.freeze)

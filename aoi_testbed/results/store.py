@@ -211,19 +211,18 @@ class Journal:
 
     def drop_snapshots(self) -> None:
         """Unfinished runs start again. One that did finish is kept, if only its snapshot tells."""
-        for run in _snapshots(self._directory):
-            if run.complete:
-                self.add(run)
+        self.add([run for run in _snapshots(self._directory) if run.complete])
         shutil.rmtree(self._snapshots, ignore_errors=True)
 
-    def add(self, run: Run) -> None:
-        line = msgspec.json.encode(run) + b"\n"
+    def add(self, runs: list[Run]) -> None:
+        lines = msgspec.json.Encoder().encode_lines(runs)
         with writing(self._path):
-            while line:
-                line = line[self._file.write(line) :]
+            while lines:
+                lines = lines[self._file.write(lines) :]
             # A killed process loses nothing either way; a power cut, a few seconds of runs.
             if time.monotonic() - self._synced > 5:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
             if os.path.isdir(self._snapshots):  # a sweep of short runs never makes it
-                snapshot_path(self._directory, run.key).unlink(missing_ok=True)
+                for run in runs:
+                    snapshot_path(self._directory, run.key).unlink(missing_ok=True)

@@ -27,7 +27,7 @@ from aoi_testbed.running.provenance import provenance
 from aoi_testbed.running.resume import conditions, finished_runs, keep_ids
 from aoi_testbed.running.single_run import RunContext, Watcher
 from aoi_testbed.running.tasks import Task, stored_point, tasks_of
-from aoi_testbed.running.workers import Pool, outcomes
+from aoi_testbed.running.workers import Ended, Pool, outcomes
 
 BACKENDS = ("sim", "agents", "gnuradio")
 
@@ -130,20 +130,26 @@ def run_experiment(
         context = RunContext(
             directory=directory, trace=options.trace, testbed=testbed, watcher=watcher, stop=stop
         )
-        with closing(outcomes(missing, context, options.workers, cluster)) as ended:
-            for task, outcome in ended:
-                if isinstance(outcome, Run):
-                    runs[task.key] = outcome
-                    copier.copy(task.policy, outcome.policy_inputs)
-                    if journal and outcome.complete:
-                        journal.add(outcome)
-                if why := outcome.failure if isinstance(outcome, Run) else outcome:
-                    failure = Failure(
-                        point=task.point.values, policy=task.policy.name, run=task.run, error=why
-                    )
-                    manifest.failures.append(failure)
-                watcher.ended(task)
+        with closing(outcomes(missing, context, options.workers, cluster)) as batches:
+            for ended in batches:
+                recorded = [(task, run) for task, run in ended if isinstance(run, Run)]
+                for task, run in recorded:
+                    runs[task.key] = run
+                    copier.copy(task.policy, run.policy_inputs)
+                if journal:
+                    journal.add([run for _, run in recorded if run.complete])
+                manifest.failures += _failures(ended)
+                for task, _ in ended:
+                    watcher.ended(task)
         return _finish(Dataset(manifest, points, runs, directory)), stop.is_set()
+
+
+def _failures(ended: Ended) -> list[Failure]:
+    return [
+        Failure(point=task.point.values, policy=task.policy.name, run=task.run, error=why)
+        for task, outcome in ended
+        if (why := outcome.failure if isinstance(outcome, Run) else outcome)
+    ]
 
 
 def has_ignored_noise(point: Point) -> bool:

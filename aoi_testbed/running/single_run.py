@@ -69,7 +69,7 @@ class RunContext:
 def execute(task: Task, context: RunContext) -> Run | None:
     """The run's record, which is partial if it was told to stop; None if no slot was counted."""
     with loaded(task.policy, task.scenario.seed, task.run) as policy:
-        active = _ActiveRun(task, context, policy)
+        active = ActiveRun(task, context, policy)
         run, shadowed = _play_on_backend(active)
     if run is None or shadowed is None or run.twin is None or run.twin.divergence is None:
         return run
@@ -80,7 +80,7 @@ def execute(task: Task, context: RunContext) -> Run | None:
     return run
 
 
-def _play_on_backend(active: _ActiveRun) -> tuple[Run | None, twin.ShadowedBackend | None]:
+def _play_on_backend(active: ActiveRun) -> tuple[Run | None, twin.ShadowedBackend | None]:
     """The record and, for a run that has a twin, the backend that compared the two."""
     task, testbed, controller = active.task, active.context.testbed, active.controller
     scenario = task.scenario
@@ -108,7 +108,7 @@ def _penalty_of(controller: Controller) -> RunPenalty | None:
     return RunPenalty(mean, batch_means=recorder.penalty_batch_means(slots), costliest=costliest)
 
 
-class _ActiveRun:
+class ActiveRun:
     """A run under way: its controller, and what is saved of it as it goes."""
 
     def __init__(self, task: Task, context: RunContext, policy: LoadedPolicy) -> None:
@@ -125,7 +125,7 @@ class _ActiveRun:
 
     def play(self, loop: CompiledLoop | SlotLoop) -> Run | None:
         """Up to the last slot, or until told to stop. None if that was within the warm-up."""
-        self.started = self.saved = time.monotonic()
+        started = saved = time.monotonic()
         if self.context.trace and self.context.directory:
             from aoi_testbed.results.traces import TraceWriter
 
@@ -145,11 +145,12 @@ class _ActiveRun:
             context.watcher.advanced(self.task, controller, loop.inbound)
             if self.trace and not self.trace.room:
                 self.trace.flush()
-            if now - self.saved > _SNAPSHOT_SECONDS and warmup < controller.slots < slots:
-                self.record()
-        return self.record() if controller.slots > warmup else None
+            if now - saved > _SNAPSHOT_SECONDS and warmup < controller.slots < slots:
+                self.record(now - started)
+                saved = time.monotonic()
+        return self.record(time.monotonic() - started) if controller.slots > warmup else None
 
-    def record(self) -> Run:
+    def record(self, seconds: float) -> Run:
         """The run so far. An unfinished one is saved here; the caller journals a finished one."""
         task, controller = self.task, self.controller
         if self.trace:
@@ -163,7 +164,7 @@ class _ActiveRun:
             ewsaoi=controller.recorder.ewsaoi(controller.recorded),
             batch_means=controller.recorder.batch_means(controller.recorded),
             sources=controller.columns(),
-            seconds=time.monotonic() - self.started,
+            seconds=seconds,
             policy_digest=policy_digest(task.policy),
             details=self.details() | controller.findings(),
             twin=self.twin(),
@@ -172,7 +173,6 @@ class _ActiveRun:
         )
         if not run.complete:
             self.save_snapshot(run)
-        self.saved = time.monotonic()
         return run
 
     def save_snapshot(self, run: Run) -> None:

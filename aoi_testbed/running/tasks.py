@@ -33,6 +33,11 @@ class Task:
     def key(self) -> RunKey:
         return RunKey(self.point.id, self.policy.name, self.run)
 
+    @property
+    def size(self) -> int:
+        """Slots × sources, which is roughly what its time is in proportion to."""
+        return self.scenario.last_slot * len(self.scenario.network.sources)
+
 
 def digest(value: Any) -> str:
     """16 hexadecimal digits that depend on the value as JSON, and not on its keys' order."""

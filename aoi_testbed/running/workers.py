@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from queue import Empty, SimpleQueue
@@ -18,12 +18,14 @@ from aoi_core.errors import AoiError
 from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_testbed.results.schema import Run
 from aoi_testbed.results.store import DiskError
+from aoi_testbed.running.short_runs import can_go_together, execute_together
 from aoi_testbed.running.single_run import RunContext, execute
 from aoi_testbed.running.tasks import Task
 from bs_controller.policies.user.loading import resolve
 
 Outcome = Run | str | None  # the record, why the run failed, or nothing if it never began
 Batch = list[Task]
+Ended = list[tuple[Task, Outcome]]  # a batch, once it is over
 
 # Short runs travel together, up to a few hundredths of a second's worth.
 _BATCH_SOURCE_SLOTS = 2_000_000
@@ -47,11 +49,11 @@ def usable_cores() -> int:
 
 def outcomes(
     tasks: list[Task], context: RunContext, workers: int | None, cluster: Pool | None
-) -> Generator[tuple[Task, Outcome], None, None]:
+) -> Generator[Ended, None, None]:
     """Each task with its outcome, as it ends. Close the generator to stop the workers."""
     count = 1 if context.testbed or len(tasks) < 2 else min(workers or usable_cores(), len(tasks))
     if count == 1 and cluster is None:
-        yield from ((task, attempt(task, context)) for task in tasks if not context.stopped)
+        yield from _in_this_thread(tasks, context)
         return
     compiled = cache(_is_compiled)
     fast = _batches([task for task in tasks if compiled(task.policy)])
@@ -76,7 +78,18 @@ def attempt(task: Task, context: RunContext) -> Outcome:
 
 
 def attempt_all(batch: Batch, context: RunContext) -> list[Outcome]:
+    if can_go_together(batch, context) and not context.stopped:
+        with suppress(Exception):  # one at a time, the run that is at fault says why
+            return list(execute_together(batch, context))
     return [attempt(task, context) for task in batch]
+
+
+def _in_this_thread(tasks: list[Task], context: RunContext) -> Iterator[Ended]:
+    for batch in _batches(tasks):
+        for part in [batch] if can_go_together(batch, context) else ([task] for task in batch):
+            if context.stopped:
+                return
+            yield list(zip(part, attempt_all(part, context), strict=True))
 
 
 def _reason(error: BaseException) -> str:
@@ -94,12 +107,11 @@ def _batches(tasks: list[Task]) -> deque[Batch]:
     batches: deque[Batch] = deque()
     room = 0
     for task in tasks:
-        size = task.scenario.last_slot * len(task.scenario.network.sources)
-        if size > room or len(batches[-1]) == _BATCH_RUNS:
+        if task.size > room or len(batches[-1]) == _BATCH_RUNS:
             batches.append([])
             room = _BATCH_SOURCE_SLOTS
         batches[-1].append(task)
-        room -= size
+        room -= task.size
     return batches
 
 
@@ -110,9 +122,7 @@ class _WorkerDiedError(Exception):
         self.suspects = suspects
 
 
-def _distribute(
-    waiting: deque[Batch], pool: Pool, context: RunContext
-) -> Iterator[tuple[Task, Outcome]]:
+def _distribute(waiting: deque[Batch], pool: Pool, context: RunContext) -> Iterator[Ended]:
     """Takes batches off `waiting` as it submits them."""
     running: dict[Future[list[Outcome]], Batch] = {}
     ended: SimpleQueue[Future[list[Outcome]]] = SimpleQueue()
@@ -132,7 +142,7 @@ def _distribute(
             except Empty:
                 continue
             results = _results(future, len(running[future]))
-            yield from zip(running.pop(future), results, strict=True)
+            yield list(zip(running.pop(future), results, strict=True))
     except BrokenExecutor:
         raise _WorkerDiedError(list(running.values())) from None
 
@@ -161,9 +171,7 @@ def _threads(count: int, context: RunContext) -> Iterator[Pool]:
             raise
 
 
-def _in_processes(
-    waiting: deque[Batch], count: int, context: RunContext
-) -> Iterator[tuple[Task, Outcome]]:
+def _in_processes(waiting: deque[Batch], count: int, context: RunContext) -> Iterator[Ended]:
     """When a worker dies, the runs that were under way are tried alone, to find the cause."""
     while waiting and not context.stopped:
         try:
@@ -175,7 +183,7 @@ def _in_processes(
                     yield from _in_processes(deque([batch]), 1, context)
                 else:
                     why = "Its process died. Check the policy for a crash, or for using all memory."
-                    yield from ((task, why) for task in batch)
+                    yield [(task, why) for task in batch]
 
 
 @contextmanager

@@ -17,10 +17,9 @@ def why_no_bound(network: Network) -> str | None:
     """What `network` has that the closed forms do not allow for, if anything."""
     if network.has_queues:
         return "the bounds assume that each source holds its freshest packet, and one here does not"
-    for source in set(network.sources):
-        if not (isinstance(source.uplink, Memoryless) and isinstance(source.downlink, Memoryless)):
-            return "the bounds assume independent losses, and a channel here has memory"
-    if not all(is_fixed(source.delay) for source in network.sources):
+    if set(map(type, network.columns.uplink + network.columns.downlink)) != {Memoryless}:
+        return "the bounds assume independent losses, and a channel here has memory"
+    if not all(map(is_fixed, network.columns.delay)):
         return "the bounds assume a fixed delay, and the delay here varies"
     return None
 

@@ -1,0 +1,46 @@
+"""Many short runs at once: all are set up, then all are played, and then all are recorded.
+
+Each phase then stays in the processor's caches. The playing is one compiled call, during which
+another thread can set up its own runs; run by run, threads would mostly wait for each other.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+
+from aoi_core.compiling.kernels import INTERPRETED
+from aoi_testbed.results.schema import Run
+from aoi_testbed.running.single_run import ActiveRun, RunContext
+from aoi_testbed.running.tasks import Task
+from bs_controller.policies.built_in import BUILT_IN
+from bs_controller.policies.user.loading import LoadedPolicy
+from sim_backend.compiled_loop import CompiledLoop, joint_calls
+
+_FEWEST = 10  # fewer gain less than it takes to compile `joint_calls`
+# Two threads in Python at once would hand the interpreter to and fro at every small kernel.
+_python_turn = threading.Lock()
+
+
+def can_go_together(tasks: list[Task], context: RunContext) -> bool:
+    """A user's policy cannot, since it is seeded anew for each run."""
+    if len(tasks) < _FEWEST or context.testbed or context.trace or INTERPRETED:
+        return False
+    policies = (task.policy.is_built_in and BUILT_IN.get(task.policy.name) for task in tasks)
+    return all(policy and policy.compiled for policy in policies)
+
+
+def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
+    """The records that `execute` would give. Each run's `seconds` is its share of the whole."""
+    with _python_turn:
+        began = time.monotonic()
+        runs = [ActiveRun(t, context, LoadedPolicy(BUILT_IN[t.policy.name], dict)) for t in tasks]
+        loops = [CompiledLoop(r.task.scenario, r.task.run, r.controller.policy) for r in runs]
+        for play in joint_calls([run.controller for run in runs], loops):
+            _python_turn.release()
+            try:
+                play()
+            finally:
+                _python_turn.acquire()
+        pace = (time.monotonic() - began) / sum(task.size for task in tasks)
+        return [run.record(pace * run.task.size) for run in runs]
