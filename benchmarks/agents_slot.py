@@ -2,17 +2,20 @@
 
 Ours is the whole slot of `mw-e` on the quickstart's network (N = 8, K = 2) over the four local
 agents. The bare exchange has the same processes, sockets, order and message sizes, and only
-echoes. The two take turns, so that they meet the same load.
+echoes. It is timed as it sleeps for each answer, and as it polls, which the controller may do too.
+They all take turns, so that they meet the same load.
 """
 
 from __future__ import annotations
 
 import argparse
 import multiprocessing
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -21,6 +24,7 @@ import zmq
 QUICKSTART = Path(__file__).parents[1] / "experiments" / "quickstart.yaml"
 # For each step, the typical bytes of request and answer to each of its agents.
 STEPS = (((26, 47), (26, 43)), ((78, 38),), ((57, 70),))
+READABLE = int(zmq.POLLIN)
 
 
 def echo(pipe: Connection, answer_bytes: int) -> None:
@@ -34,7 +38,7 @@ def echo(pipe: Connection, answer_bytes: int) -> None:
 
 
 @contextmanager
-def bare_exchange() -> Iterator[Callable[[int], None]]:
+def bare_exchange() -> Iterator[Callable[..., None]]:
     spawn = multiprocessing.get_context("spawn")
     with zmq.Context() as context, ExitStack() as stack:
 
@@ -49,12 +53,14 @@ def bare_exchange() -> Iterator[Callable[[int], None]]:
 
         steps = [[connect(*sizes) for sizes in step] for step in STEPS]
 
-        def play(slots: int) -> None:
+        def play(slots: int, polls: bool = False) -> None:
             for _ in range(slots):
                 for step in steps:
                     for socket, request in step:
                         socket.send(request)
                     for socket, _ in step:
+                        while polls and not zmq.zmq_poll([(socket, READABLE)], 0):
+                            os.sched_yield()
                         socket.recv()
 
         yield play
@@ -97,14 +103,16 @@ def main() -> None:
     with bare_exchange() as bare, whole_slots() as ours:
         bare(100)
         ours(100)
+        ways = {"bare pyzmq": bare, "bare, polling": partial(bare, polls=True), "whole slot": ours}
         rounds = [
-            (microseconds(bare, options.slots), microseconds(ours, options.slots))
+            [microseconds(play, options.slots) for play in ways.values()]
             for _ in range(options.rounds)
         ]
-    ratios = sorted(whole / floor for floor, whole in rounds)
-    print(f"bare pyzmq  {statistics.median(floor for floor, _ in rounds):6.0f} us a slot")
-    print(f"whole slot  {statistics.median(whole for _, whole in rounds):6.0f} us a slot")
-    print(f"ratio       {statistics.median(ratios):6.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+    for place, name in enumerate(ways):
+        ratios = sorted(times[-1] / times[place] for times in rounds)
+        beside = f"ours is {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+        took = statistics.median(times[place] for times in rounds)
+        print(f"{name:14}{took:6.0f} us a slot", beside * (ways[name] is not ours))
 
 
 if __name__ == "__main__":

@@ -76,6 +76,10 @@ class Agent:
         """The answer to any bytes at all. None: they were a batch, and it was taken."""
         try:
             number, request = wire.decode_request(frame)
+            if isinstance(request, SlotRequest):
+                answer = self._session_of(request.token).play(request)
+                self._renew()
+                return wire.encode(number, answer)
             if isinstance(request, Batch):
                 self._session_of(request.token).take(request)
                 self._renew()
@@ -107,10 +111,6 @@ class Agent:
         notify_holder(None)
 
     def _act(self, request: Request) -> Answer:
-        if isinstance(request, SlotRequest):
-            answer = self._session_of(request.token).play(request)
-            self._renew()
-            return answer
         if isinstance(request, Mark):
             return self._session_of(request.token).mark(request.number)
         if isinstance(request, Start):

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from aoi_core.errors import InputError
 from aoi_core.files.document import Node
 from aoi_core.lab.traffic import HEADER_BYTES, check_payload
-from aoi_core.model.draws import Draws, Erasures, draw, passes
+from aoi_core.model.draws import Draws, Erasures, passes
 from aoi_core.model.loss_models import GilbertElliott
 from aoi_core.model.network import Network, Source, parse_network
 from aoi_core.model.radio_settings import parse_radio
@@ -222,7 +222,7 @@ def compile_kernels() -> None:
     network = Network((Source(),), 1)
     draws = Draws.of(network, 0, 0)
     passes(draws.uplink, 0, 1)
-    draw(draws.delay, 0, 1)
+    Destinations([0], [0], draws, {})
     Sources([0], draws.period, network.queues, {}).catch_up(1)
 
 

@@ -90,7 +90,7 @@ class Buffers(NamedTuple):
         if len(self.queues) and (queue := self.queues[place])["discipline"] != Discipline.FRESHEST:
             # No two of a source's packets share a timestamp, so it serves as their number too.
             return int(queue["timestamp"]), int(queue["timestamp"])
-        return int(self.sources[place]["sequence"]), self.timestamps.item(place)
+        return self.sources["sequence"].item(place), self.timestamps.item(place)
 
     def put(self, place: int, slot: int) -> None:
         """An application hands a live source a packet in `slot`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -21,10 +22,12 @@ RECEIVE_QUEUE, SEND_QUEUE = 8, 512
 NUMBERS = 2**32
 
 _MAGIC = b"AoI"
-_HEADER = struct.Struct(">3sBI")
+_START = _MAGIC + bytes([VERSION])
+_HEADER = struct.Struct(">4sI")
+_BODY = _HEADER.size
 _encode = msgspec.msgpack.Encoder().encode
-_requests = msgspec.msgpack.Decoder(Request)
-_answers = msgspec.msgpack.Decoder(Answer)
+_requests = msgspec.msgpack.Decoder(Request).decode
+_answers = msgspec.msgpack.Decoder(Answer).decode
 
 
 class RefusalError(AoiError):
@@ -40,12 +43,12 @@ class RefusalError(AoiError):
 
 
 def encode(number: int, message: Message) -> bytes:
-    return _HEADER.pack(_MAGIC, VERSION, number) + _encode(message)
+    return _HEADER.pack(_START, number) + _encode(message)
 
 
 def number_of(frame: bytes) -> int:
     """The request number, which every protocol version keeps in the same place; else 0."""
-    return _HEADER.unpack_from(frame)[2] if len(frame) >= _HEADER.size else 0
+    return _HEADER.unpack_from(frame)[1] if len(frame) >= _BODY else 0
 
 
 def decode_request(frame: bytes) -> tuple[int, Request]:
@@ -61,15 +64,16 @@ def printable(text: object) -> str:
     return "".join(char if char.isprintable() else " " for char in str(text))
 
 
-def _decode(frame: bytes, decoder: msgspec.msgpack.Decoder[Any]) -> tuple[int, Any]:
+def _decode(frame: bytes, decode: Callable[[bytes], Any]) -> tuple[int, Any]:
+    if _BODY <= len(frame) <= MAX_BYTES:
+        start, number = _HEADER.unpack_from(frame)
+        try:
+            if start == _START:
+                return number, decode(frame[_BODY:])
+        except (msgspec.MsgspecError, RecursionError, ValueError, TypeError, OverflowError) as why:
+            raise RefusalError("malformed", f"the message is malformed: {why}") from None
     if len(frame) > MAX_BYTES:
         raise RefusalError("oversized", f"a message of {len(frame)} bytes exceeds {MAX_BYTES}")
-    if len(frame) < _HEADER.size or not frame.startswith(_MAGIC):
+    if len(frame) < _BODY or not frame.startswith(_MAGIC):
         raise RefusalError("malformed", "the message does not start with the AoI header")
-    _, version, number = _HEADER.unpack_from(frame)
-    if version != VERSION:
-        raise RefusalError("version", f"protocol {version} was sent to a speaker of {VERSION}")
-    try:
-        return number, decoder.decode(frame[_HEADER.size :])
-    except (msgspec.MsgspecError, RecursionError, ValueError, TypeError, OverflowError) as error:
-        raise RefusalError("malformed", f"the message is malformed: {error}") from None
+    raise RefusalError("version", f"protocol {frame[3]} was sent to a speaker of {VERSION}")

@@ -13,7 +13,7 @@ from aoi_testbed.lab.findings import Finding
 from aoi_testbed.lab.latency import Latency
 from aoi_testbed.lab.pacing import Pace
 from aoi_testbed.lab.radio_checks import equipment_findings, try_the_air
-from bs_controller.remote.health import Probe, probe_lab
+from bs_controller.remote.connections.health import Probe, probe_lab
 
 _SLOW_ROUND_TRIP = 0.02  # seconds; a slot takes three
 

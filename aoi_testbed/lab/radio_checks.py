@@ -19,7 +19,7 @@ from aoi_testbed.lab.carrier.verdicts import carrier_finding, tune_before_run
 from aoi_testbed.lab.findings import Finding
 from aoi_testbed.lab.latency import Latency, measure_latency, probe_scenario, sources_for_all
 from aoi_testbed.lab.pacing import Pace, play_trial, recommend, time_allowed
-from bs_controller.remote.health import Probe
+from bs_controller.remote.connections.health import Probe
 from bs_controller.remote.zmq_testbed import ZmqTestbed, open_lab
 
 _DOCTOR_SLOTS, _DOCTOR_SECONDS = 200, 15.0

@@ -28,9 +28,9 @@ from aoi_core.protocol.messages import (
 )
 from bs_controller.remote.backlogs import Backlogs
 from bs_controller.remote.briefing import Briefing
+from bs_controller.remote.connections.peer import Peer, ask_all
+from bs_controller.remote.connections.roster import Member, Roster
 from bs_controller.remote.live_ages import LiveAges
-from bs_controller.remote.peer import Peer, ask_all
-from bs_controller.remote.roster import Member, Roster
 from bs_controller.remote.slot_clock import SlotClock
 
 # As plain integers, which are quicker to compare and to store.

@@ -14,7 +14,7 @@ from aoi_core.model.buffers import Buffers, advance
 from aoi_core.model.draws import Sampler
 from aoi_core.model.network import Network
 from aoi_core.protocol.messages import Backlog, Grant
-from bs_controller.remote.roster import Member
+from bs_controller.remote.connections.roster import Member
 
 
 def hosts_queue(network: Network, duties: Duties) -> bool:

@@ -12,9 +12,9 @@ from aoi_core.lab.layout import LinkKind
 from aoi_core.model.scenario import Scenario
 from aoi_core.protocol.messages import Claim, Start, Status
 from bs_controller.remote.backlogs import hosts_queue
+from bs_controller.remote.connections.roster import Member, Roster
 from bs_controller.remote.live_ages import LiveAges
 from bs_controller.remote.radio_notes import radio_notes
-from bs_controller.remote.roster import Member, Roster
 
 _COUNTS = ("received", "oversized", "empty", "generated", "delivered", "undeliverable")
 

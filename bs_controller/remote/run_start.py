@@ -10,7 +10,7 @@ from typing import NamedTuple
 from aoi_core.errors import RunError
 from aoi_core.protocol.messages import Answer, Refused, Started
 from aoi_core.protocol.wire import printable
-from bs_controller.remote.roster import START_SECONDS, Member, Roster, raise_if_failed
+from bs_controller.remote.connections.roster import START_SECONDS, Member, Roster, raise_if_failed
 
 _TIMEOUTS_TO_RETURN = 4  # 20 s by default: time for systemd to restart an agent
 _SHORTEST_WAIT = 1.0  # seconds; a connection takes a moment, and a shorter wait goes unmentioned

@@ -6,6 +6,7 @@ Before the last, agents with a FIFO queue are told which of their packets the ba
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import Fate
@@ -22,12 +23,13 @@ from aoi_core.protocol.messages import (
 )
 from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.backlogs import used
-from bs_controller.remote.roster import Member
+from bs_controller.remote.connections.roster import Member
 
 # How much of what is left of a paced slot each step may take, so that one silent agent leaves
 # time for the others. A radio listens for a little less, to leave time for its answer.
 _TRANSMIT_SHARE, _RELAY_SHARE, _DEQUEUE_SHARE = 0.5, 0.7, 0.4
 _UPLINK_SHARE, _DOWNLINK_SHARE = 0.55, 0.8
+_OK = int(Fate.OK)
 
 
 class StepwiseBackend(AgentBackend):
@@ -41,16 +43,11 @@ class StepwiseBackend(AgentBackend):
         roster.slot = slot
         if roster.down:
             roster.readmit()
-        granted = given(grants)
-        self._begin_outcome(slot)
         if played := self._clock.begin(slot):
-            sent, bursts, senders = self._transmit(slot, granted)
-            forwarded, bursts = self._relay(slot, sent, bursts)
-            if self._backlogs.fifo_hosts:
-                self._dequeue(slot, forwarded, senders)
-            self._deliver(slot, forwarded, bursts)
+            self._play(slot, given(grants))
         else:
-            self._skip(granted)
+            self._begin_outcome(slot)
+            self._skip(given(grants))
         self._backlogs.end_slot(grants, self.observation.heard)
         self._clock.finish(played, late=not played or roster.last_late == slot)
         if self._briefing.live:
@@ -59,45 +56,57 @@ class StepwiseBackend(AgentBackend):
             roster.await_the_late()
             self.stop()
 
+    def _play(self, slot: int, granted: list[Grant]) -> None:
+        """Each step's answers are noted while the agents of the next are at work."""
+        roster, base = self.roster, self._base
+        sent, bursts, answers = self._transmit(slot, granted)
+        deadline = self._clock.share(_RELAY_SHARE)
+        asked = roster.ask(base, Relay(self._token, slot, sent, bursts, self._wait(_UPLINK_SHARE)))
+        for member, (answer, came, sending) in answers.items():
+            self._note_sources(member, answer, came)
+            self._note_sent(member, answer, sending)
+        relayed = roster.answer(base, Relayed, deadline) if asked else None
+        if relayed is not None and not len(relayed.fates) == len(relayed.first_heard) == len(sent):
+            roster.reject(base)
+        if relayed is None or base.outage is not None:
+            self._lose_uplink(sent, base.absence)
+            relayed, forwarded, bursts = None, [], []
+        else:
+            forwarded = [sent[k] for k, fate in enumerate(relayed.fates) if fate == _OK]
+            bursts = [relayed.burst] if relayed.burst else []
+        if self._backlogs.fifo_hosts:
+            self._dequeue(slot, forwarded, answers)
+        delivering = self._ask_to_deliver(slot, forwarded, bursts)
+        if relayed is not None:
+            self._note_uplink(relayed, sent, sent)
+        for member, due, asked in delivering:
+            self._await_delivery(slot, member, due, asked)
+
     def _transmit(
         self, slot: int, granted: list[Grant]
-    ) -> tuple[list[Grant], list[bytes], list[Member]]:
-        """Returns the grants that were used, their bursts, and the agents that answered."""
-        roster, own = self.roster, self._by_sender(granted)
+    ) -> tuple[list[Grant], list[bytes], dict[Member, tuple[Transmitted, float, list[Grant]]]]:
+        """The grants that were used, their bursts, and each answer with its time and its grants."""
+        roster, asking = self.roster, []
         deadline = self._clock.share(_TRANSMIT_SHARE)
-        asked = [roster.ask(m, Transmit(self._token, slot, grants)) for m, grants in own.items()]
-        sent, bursts, senders = [], [], []
-        for was_asked, (member, grants) in zip(asked, own.items(), strict=True):
-            answer = roster.answer(member, Transmitted, deadline) if was_asked else None
+        for member, grants in self._by_sender(granted).items():
+            asking.append((member, grants, roster.ask(member, Transmit(self._token, slot, grants))))
+        self._begin_outcome(slot)
+        sent, bursts, answers = [], [], {}
+        for member, grants, asked in asking:
+            answer = roster.answer(member, Transmitted, deadline) if asked else None
             if answer is not None and not self._are_sound_sources(member, answer, slot):
                 roster.reject(member)
             if answer is None or member.outage is not None:
                 self._lose_uplink(grants, member.absence)
                 continue
-            self._note_sources(member, answer, time.monotonic())
-            self._note_sent(member, answer, sending := used(grants, answer.backlog))
-            sent += sending
-            senders.append(member)
+            sent += (sending := used(grants, answer.backlog))
+            answers[member] = answer, time.monotonic(), sending
             if answer.burst:
                 bursts.append(answer.burst)
-        return sorted(sent), bursts, senders
+        sent.sort()
+        return sent, bursts, answers
 
-    def _relay(
-        self, slot: int, sent: list[Grant], bursts: list[bytes]
-    ) -> tuple[list[Grant], list[bytes]]:
-        """Returns the packets that were forwarded, and the burst that they made."""
-        roster, base, answer = self.roster, self._base, None
-        deadline = self._clock.share(_RELAY_SHARE)
-        if roster.ask(base, Relay(self._token, slot, sent, bursts, self._wait(_UPLINK_SHARE))):
-            answer = roster.answer(base, Relayed, deadline)
-        if answer is not None and not len(answer.fates) == len(answer.first_heard) == len(sent):
-            roster.reject(base)
-        if answer is None or base.outage is not None:
-            self._lose_uplink(sent, base.absence)
-            return [], []
-        return self._note_uplink(answer, sent, sent), [answer.burst] if answer.burst else []
-
-    def _dequeue(self, slot: int, received: list[Grant], senders: list[Member]) -> None:
+    def _dequeue(self, slot: int, received: list[Grant], senders: Iterable[Member]) -> None:
         """An agent that is not told sends the same packets again, and they count as repeats."""
         roster, backlogs, own = self.roster, self._backlogs, self._by_sender(received)
         deadline = self._clock.share(_DEQUEUE_SHARE)
@@ -111,24 +120,25 @@ class StepwiseBackend(AgentBackend):
             else:
                 roster.reject(member)
 
-    def _deliver(self, slot: int, forwarded: list[Grant], bursts: list[bytes]) -> None:
-        roster, wait = self.roster, self._wait(_DOWNLINK_SHARE)
-        own = self._by_receiver(forwarded)
-        asked = [
-            roster.ask(m, Deliver(self._token, slot, due, bursts if due else [], wait, m.confirmed))
-            for m, due in own.items()
-        ]
-        for was_asked, (member, due) in zip(asked, own.items(), strict=True):
-            answer = (
-                roster.answer(member, Delivered, self._clock.end_of_slot) if was_asked else None
-            )
-            if answer is not None and not self._is_sound(member, answer, len(due), slot):
-                roster.reject(member)
-            if answer is None or member.outage is not None:
-                self._lose_downlink(due, member.absence)
-            else:
-                self._note_downlink(member, due, answer.fates)
-                self._note_destinations(member, answer, slot)
+    def _ask_to_deliver(
+        self, slot: int, forwarded: list[Grant], bursts: list[bytes]
+    ) -> list[tuple[Member, list[Grant], bool]]:
+        """Each agent of destinations, with its packets and whether it could be asked."""
+        wait, asking = self._wait(_DOWNLINK_SHARE), []
+        for member, due in self._by_receiver(forwarded).items():
+            request = Deliver(self._token, slot, due, bursts if due else [], wait, member.confirmed)
+            asking.append((member, due, self.roster.ask(member, request)))
+        return asking
+
+    def _await_delivery(self, slot: int, member: Member, due: list[Grant], asked: bool) -> None:
+        answer = self.roster.answer(member, Delivered, self._clock.end_of_slot) if asked else None
+        if answer is not None and not self._is_sound(member, answer, len(due), slot):
+            self.roster.reject(member)
+        if answer is None or member.outage is not None:
+            self._lose_downlink(due, member.absence)
+        else:
+            self._note_downlink(member, due, answer.fates)
+            self._note_destinations(member, answer, slot)
 
     def _is_sound(self, member: Member, answer: Delivered, expected: int, slot: int) -> bool:
         """Compiled code will use these numbers as indices, and checks none of them."""

@@ -13,8 +13,8 @@ from aoi_core.protocol.wire import printable
 from bs_controller.remote.agent_backend import AgentBackend
 from bs_controller.remote.backlogs import hosts_queue
 from bs_controller.remote.briefing import Briefing
-from bs_controller.remote.leases import Leases, hold
-from bs_controller.remote.peer import Peer, connect
+from bs_controller.remote.connections.leases import Leases, hold
+from bs_controller.remote.connections.peer import Peer, connect
 from bs_controller.remote.pipeline.pipelined import PipelinedBackend
 from bs_controller.remote.run_start import RunStarter
 from bs_controller.remote.stepwise import StepwiseBackend

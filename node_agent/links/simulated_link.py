@@ -10,7 +10,7 @@ import msgspec
 from aoi_core.backend import Fate
 from node_agent.links.interface import Hop, Link, LinkSetup, Packet, Sent
 
-_SILENCE = Sent()
+_SILENCE, _LOST = Sent(), Fate.RADIO
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(list[tuple[int, int, bytes]]).decode
 
@@ -34,7 +34,7 @@ class SimulatedLink:
                     on_air[channel, source] = payload
             except msgspec.DecodeError:
                 continue  # as on a radio, what cannot be decoded is lost
-        return [on_air.get(grant, Fate.RADIO) for grant in expected]
+        return [on_air.get(grant, _LOST) for grant in expected]
 
     def counters(self) -> dict[str, Any]:
         return {}

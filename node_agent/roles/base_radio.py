@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from aoi_core.backend import Fate
-from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.dispatch import bound
 from aoi_core.model.draws import Erasures, passes
 from aoi_core.protocol.messages import Relay, Relayed
 from node_agent.links.interface import Link, Packet
@@ -15,7 +14,7 @@ from node_agent.roles.packet import sequence_of
 
 class BaseRadio:
     def __init__(self, uplink: Erasures) -> None:
-        self.passes = partial(specialised(passes, uplink, 0, 1), uplink)  # (source, slot)
+        self.passes = bound(passes, uplink, 0, 1)  # (source, slot)
         self._last: dict[int, tuple[bytes, int]] = {}  # its sequence, and when that first came
 
     def play(self, link: Link, request: Relay) -> Relayed:

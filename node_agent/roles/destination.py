@@ -7,7 +7,7 @@ from heapq import heapify, heappop, heappush
 from typing import Any, NamedTuple
 
 from aoi_core.backend import Fate
-from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.dispatch import bound
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.protocol.messages import Deliver, Delivered
 from node_agent.links.interface import Link
@@ -43,9 +43,11 @@ class Destinations:
     ) -> None:
         self.places = {source: place for place, source in enumerate(hosted)}
         self.acks_missed = 0  # due in a slot that the controller did not hear the end of
-        self._draws = draws
-        self._passes = specialised(passes, draws.downlink, 0, 1)
-        self._draw = specialised(draw, draws.delay, 0, 1)
+        # Each takes a source, and the slot in which its packet was forwarded.
+        self.passes = bound(passes, draws.downlink, 0, 1)
+        self._delay = bound(draw, draws.delay, 0, 1)
+        self._ack_passes = bound(passes, draws.feedback, 0, 1)
+        self._ack_delay = bound(draw, draws.feedback_delay, 0, 1)
         self._outlets = outlets
         self._timestamp = list(held)
         self._forwarded = [0] * len(hosted)
@@ -71,12 +73,8 @@ class Destinations:
         acks = self._acks_due(slot)
         return Delivered(fates, self._timestamp, self._inbound, acks, len(self._delay_line))
 
-    def passes(self, source: int, slot: int) -> bool:
-        """Whether the model's downlink lets the packet of `slot` through."""
-        return self._passes(self._draws.downlink, source, slot)
-
     def landing_of(self, source: int, slot: int) -> int:
-        return slot + self._draw(self._draws.delay, source, slot)
+        return slot + self._delay(source, slot)
 
     def opened(self, payload: bytes, slot: int) -> tuple[int, bytes]:
         """A packet's timestamp and data. The timestamp is 0 if it can be no packet of `slot`."""
@@ -89,7 +87,6 @@ class Destinations:
             self._outlets[source].hand_on(timestamp, data)
 
     def _accept(self, source: int, payload: bytes | Fate, slot: int) -> Fate:
-        draws = self._draws
         if not self.passes(source, slot):
             return Fate.CHANNEL
         if not isinstance(payload, bytes):
@@ -99,8 +96,8 @@ class Destinations:
             return Fate.RADIO
         lands = self.landing_of(source, slot)
         acknowledged = 0
-        if self._passes(draws.feedback, source, slot):
-            acknowledged = lands + self._draw(draws.feedback_delay, source, slot)
+        if self._ack_passes(source, slot):
+            acknowledged = lands + self._ack_delay(source, slot)
         heappush(self._delay_line, _Delayed(lands, slot, source, timestamp, acknowledged, data))
         place = self.places[source]
         if timestamp > self._inbound[place]:

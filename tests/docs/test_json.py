@@ -12,7 +12,7 @@ from aoi_testbed import load, open_results, run
 from aoi_testbed.lab.doctor import Diagnosis
 from aoi_testbed.lab.latency import Latency
 from aoi_testbed.lab.pacing import Pace
-from bs_controller.remote.leases import hold
+from bs_controller.remote.connections.leases import hold
 from tests.support.agents import QUICKSTART, cli, cli_json, free_port, running, write_lab
 from tests.support.paths import EXPERIMENTS, ROOT
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 
 from aoi_core.protocol.messages import Mark, Marked
-from bs_controller.remote.roster import Member
+from bs_controller.remote.connections.roster import Member
 
 _NANOSECONDS = 10**9
 _READINGS, _QUICK_ENOUGH = 8, 0.002  # of the base radio's clock, until a round trip is that short

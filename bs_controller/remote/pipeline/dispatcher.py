@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from aoi_core.backend import Fate
 from aoi_core.protocol.messages import Grant, Listen, Send
 from bs_controller.remote.backlogs import used
+from bs_controller.remote.connections.roster import Member
 from bs_controller.remote.pipeline.deadlines import Deadlines
 from bs_controller.remote.pipeline.exchanges import Exchanges, Ticket
-from bs_controller.remote.roster import Member
 
 Shares = Callable[[Sequence[Grant]], dict[Member, list[Grant]]]
 

@@ -25,8 +25,13 @@ from aoi_core.protocol.messages import (
     SendReport,
     UplinkReport,
 )
+from bs_controller.remote.connections.roster import (
+    LAST_LOOK_SECONDS,
+    Member,
+    Roster,
+    raise_if_failed,
+)
 from bs_controller.remote.pipeline.base_clock import BaseClock
-from bs_controller.remote.roster import LAST_LOOK_SECONDS, Member, Roster, raise_if_failed
 
 _GLANCE_SECONDS = 0.02  # between looks at whether every agent is still there
 

@@ -27,11 +27,11 @@ from aoi_core.protocol.messages import Grant, Report, SendReport, Status, Uplink
 from bs_controller.remote.agent_backend import AgentBackend, given
 from bs_controller.remote.backlogs import Foresight, used
 from bs_controller.remote.briefing import Briefing
-from bs_controller.remote.peer import Peer
+from bs_controller.remote.connections.peer import Peer
+from bs_controller.remote.connections.roster import Member
 from bs_controller.remote.pipeline.deadlines import MOST_AHEAD
 from bs_controller.remote.pipeline.dispatcher import Dispatcher, SlotUnderWay
 from bs_controller.remote.pipeline.exchanges import Exchanges, Ticket
-from bs_controller.remote.roster import Member
 from bs_controller.remote.slot_clock import Durations
 
 _START_UP_SECONDS = 0.05  # for the first grants to reach the agents

@@ -10,8 +10,8 @@ import zmq.auth
 from aoi_core.errors import InputError, RunError
 from aoi_core.lab.keys import KeyFolder, create_lab_keys
 from aoi_core.lab.lab_file import read_lab
-from bs_controller.remote import leases
-from bs_controller.remote.health import probe_lab
+from bs_controller.remote.connections import leases
+from bs_controller.remote.connections.health import probe_lab
 from bs_controller.remote.zmq_testbed import open_lab
 from sim_backend.simulated import SimulatedBackend
 from tests.support.agents import Player, cli, running, scenario, until, write_lab

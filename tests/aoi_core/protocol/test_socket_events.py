@@ -12,7 +12,7 @@ from aoi_core.files.document import Node
 from aoi_core.lab.lab_file import parse_lab
 from aoi_core.protocol.messages import Query, Status
 from aoi_testbed.lab.local_agents import start_local_agents
-from bs_controller.remote.peer import Peer, ask_all
+from bs_controller.remote.connections.peer import Peer, ask_all
 from bs_controller.remote.zmq_testbed import open_lab
 from node_agent.config import AgentConfig
 from node_agent.server import open_server

@@ -14,7 +14,7 @@ import pytest
 from aoi_core import __version__
 from aoi_core.errors import RunError
 from aoi_testbed import load, open_results, run
-from bs_controller.remote.health import probe_lab
+from bs_controller.remote.connections.health import probe_lab
 from bs_controller.remote.zmq_testbed import open_lab
 from tests.support.agents import (
     COMMAND,

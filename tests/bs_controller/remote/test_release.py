@@ -7,7 +7,7 @@ import pytest
 
 from aoi_testbed import InputError, load, run
 from benchmarks.against_release import RELEASE, released_checkout
-from bs_controller.remote.health import probe_lab
+from bs_controller.remote.connections.health import probe_lab
 from tests.support.agents import (
     QUICKSTART,
     THREE_AGENTS,

@@ -6,7 +6,7 @@ from aoi_core.lab.lab_file import read_lab
 from aoi_testbed import load
 from aoi_testbed.lab.latency import Latency, sources_for_all
 from aoi_testbed.lab.radio_checks import equipment_findings
-from bs_controller.remote.health import Probe
+from bs_controller.remote.connections.health import Probe
 from tests.support.agents import cli
 from tests.support.paths import ROOT
 

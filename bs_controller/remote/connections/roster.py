@@ -12,7 +12,8 @@ from aoi_core.errors import InputError, RunError
 from aoi_core.lab.layout import Duties
 from aoi_core.protocol.messages import Answer, Message, Refused, Start, Started
 from aoi_core.protocol.wire import printable
-from bs_controller.remote.peer import Peer
+from bs_controller.remote.connections.busy_wait import BusyWait
+from bs_controller.remote.connections.peer import Peer
 
 A = TypeVar("A", bound=Message)
 Direction = Literal["send", "receive"]
@@ -83,6 +84,7 @@ class Roster:
         self.timeout = timeout
         self._start_of, self._warn = start_of, warn
         self._next_retry = 0.0
+        self._busy_wait = BusyWait()
 
     def invite(self, member: Member, deadline: float) -> Answer | None:
         """Ask it to join at the current slot, unless it has been asked. Its answer, if any."""
@@ -120,8 +122,14 @@ class Roster:
         return False
 
     def answer(self, member: Member, kind: type[A], deadline: float) -> A | None:
-        """The answer to `ask`, if it comes by `deadline`."""
-        answer = self._receive(member, deadline)
+        """The answer to `ask`, if it comes by `deadline`, which in lockstep is infinite."""
+        if deadline < math.inf:
+            answer = self._receive(member, deadline)
+        else:
+            began = time.monotonic()
+            self._busy_wait.until_readable(member.peer.socket)
+            answer = self._receive(member, deadline)
+            self._busy_wait.note(time.monotonic() - began)
         if isinstance(answer, kind):
             member.missed_since = 0
             return answer

@@ -15,8 +15,13 @@ from aoi_core.errors import RunError
 from aoi_core.lab.layout import Lab
 from aoi_core.protocol.messages import Acquire, Claim, Query, Release, Status
 from aoi_core.protocol.wire import printable
-from bs_controller.remote.health import CONNECT_SECONDS, SURVEY_SECONDS, describe, problem_of
-from bs_controller.remote.peer import Peer, ask_all, connect
+from bs_controller.remote.connections.health import (
+    CONNECT_SECONDS,
+    SURVEY_SECONDS,
+    describe,
+    problem_of,
+)
+from bs_controller.remote.connections.peer import Peer, ask_all, connect
 
 RENEW_SECONDS = 0.5
 

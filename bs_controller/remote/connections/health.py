@@ -12,7 +12,7 @@ import zmq
 from aoi_core.lab.layout import Lab, LabAgent
 from aoi_core.protocol.messages import Answer, Query, Refused, Status
 from aoi_core.protocol.wire import printable
-from bs_controller.remote.peer import Peer, ask_all, connect
+from bs_controller.remote.connections.peer import Peer, ask_all, connect
 
 CONNECT_SECONDS = 3.0
 SURVEY_SECONDS = 15.0  # a radio that hangs takes several seconds to give up on
