@@ -42,6 +42,8 @@ fi
 stamp="$venv/installed-$extras"
 if ! cmp -s pyproject.toml "$stamp"; then
     echo "Installing aoi-testbed[$extras] in $venv"
-    "$venv/bin/python" -m pip install -q -e ".[$extras]" "$numpy"
+    # Compiling every module is half of pip's time. Python compiles those that it imports, if it may.
+    [ -n "${PYTHONDONTWRITEBYTECODE:-}" ] && bytecode= || bytecode=--no-compile
+    "$venv/bin/python" -m pip install -q $bytecode -e ".[$extras]" "$numpy"
     cp pyproject.toml "$stamp"
 fi
