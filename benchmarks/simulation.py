@@ -60,13 +60,21 @@ def against_numpy(policy: str) -> None:
 
 
 def scaling() -> None:
-    for count in (100, 1000, 10_000):
+    def cost(count: int, channels: int) -> float:
         network = {"sources": count, "priority": 1, "uplink_reliability": 0.5}
-        costs = [per_slot(10**8 // count, **network, channels=k) / count for k in (2, count // 4)]
+        return per_slot(10**8 // count, **network, channels=channels) / count * 1e9
+
+    for name, channels in (("2", lambda count: 2), ("N/4", lambda count: count // 4)):
+        rounds = np.array([[cost(n, channels(n)) for n in (100, 1000, 10_000)] for _ in range(5)])
+        ratios = rounds[:, -1] / rounds[:, 0]
         print(
-            f"N = {count:,}: {costs[0] * 1e9:.1f} ns a source and slot at K = 2, "
-            f"{costs[1] * 1e9:.1f} at K = N/4"
+            f"K = {name}: {np.median(rounds, axis=0).round(1)} ns a source and slot at N = 100, "
+            f"1,000 and 10,000. The last is {median(ratios):.2f} times the first "
+            f"({min(ratios):.2f} to {max(ratios):.2f})."
         )
+
+
+def lengths() -> None:
     for slots in (10**6, 10**7, 10**8):
         wall, peak = command(f"slots={slots}", "runs=1", "policies=mw-enf")
         print(f"{slots:,} slots: {wall:.2f} s for the whole command, {peak:.0f} MB")
@@ -119,4 +127,5 @@ if __name__ == "__main__":
         against_numpy("mw-enf")
         against_numpy("mw-e")
         scaling()
+        lengths()
         cores()

@@ -1,8 +1,8 @@
 """Four numbers at a time, in the processor's vector registers.
 
-In a kernel, `array[four(i)]` is `array[i : i + 4]` as four floats. They can be added, subtracted,
-multiplied and stored, and each rounds as it would alone. Numba's own vectoriser needs loops far
-longer than a small network's, and cannot keep a sum in its order.
+In a kernel, `array[four(i)]` is `array[i : i + 4]`, of floats or integers. They can be added,
+subtracted, multiplied and stored, and each rounds as it would alone. Numba's own vectoriser needs
+loops far longer than a small network's, and cannot keep a sum in its order.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-Lanes = Any  # four floats; in plain Python, an array of them
+Lanes = Any  # four numbers; in plain Python, an array of them
 Where = Any  # an index, or `four` of them
 
 _DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), 4), ir.VectorType(ir.IntType(64), 4)
@@ -83,7 +83,9 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, kind.layout)
 
 
-_LANES, _FOUR = _Type("lanes", _DOUBLES), _Type("four", ir.IntType(64))
+_LANES, _WHOLE = _Type("lanes", _DOUBLES), _Type("whole_lanes", _WORDS)
+_FOUR = _Type("four", ir.IntType(64))
+_OF_ARRAY = {types.Array(types.float64, 1, "C"): _LANES, types.Array(types.int64, 1, "C"): _WHOLE}
 
 
 def _typed(function: Callable[..., Any], result: Callable[..., Any]) -> None:
@@ -96,9 +98,15 @@ def _typed(function: Callable[..., Any], result: Callable[..., Any]) -> None:
             return kind and kind(*given)
 
 
-def _is_four_of(array: Any, where: Any) -> bool:
-    rows = (types.Array(item, 1, "C") for item in (types.float64, types.int64))
-    return where == _FOUR and array in rows
+def _four_of(array: Any, where: Any) -> Any:
+    return _OF_ARRAY.get(array) if where == _FOUR else None
+
+
+def _common(*kinds: Any) -> Any:
+    """The lanes that these types make together; None if they are all single numbers."""
+    if _LANES not in kinds and _WHOLE not in kinds:
+        return None
+    return _WHOLE if all(k == _WHOLE or isinstance(k, types.Integer) for k in kinds) else _LANES
 
 
 _typed(four, lambda start: _FOUR)
@@ -111,9 +119,10 @@ _typed(bits_unequal, lambda values, others: types.int64)
 _typed(choose, lambda condition, these, those: types.int64)
 _typed(lowest_bit, lambda bits: types.int64)
 _typed(operator.getitem, lambda values, where: types.float64 if values == _LANES else None)
-_typed(operator.getitem, lambda array, where: _LANES if _is_four_of(array, where) else None)
+_typed(operator.getitem, _four_of)
 _typed(
-    operator.setitem, lambda array, where, new: types.none if _is_four_of(array, where) else None
+    operator.setitem,
+    lambda array, where, new: types.none if _four_of(array, where) == new else None,
 )
 
 
@@ -124,19 +133,25 @@ def _four(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(lanes, types.VarArg(types.Number))
 def _lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    vector = _DOUBLES(ir.Undefined)
+    vector = signature.return_type.layout(ir.Undefined)
+    item = types.int64 if signature.return_type == _WHOLE else types.float64
     for place, (value, kind) in enumerate(zip(values, signature.args, strict=True)):
-        number = context.cast(builder, value, kind, types.float64)
+        number = context.cast(builder, value, kind, item)
         vector = builder.insert_element(vector, number, _PLACE(place))
     return vector
 
 
 def _spread(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments as lanes: a number fills all four."""
-    return [
-        value if kind == _LANES else _lanes(context, builder, _LANES(*[kind] * 4), [value] * 4)
-        for value, kind in zip(values, signature.args, strict=True)
-    ]
+    """The arguments as lanes of their common type: a number fills all four."""
+    common, spread = _common(*signature.args), []
+    for value, kind in zip(values, signature.args, strict=True):
+        if kind == _WHOLE != common:  # most processors have no instruction for this
+            biased = builder.bitcast(builder.add(value, _WORDS([_BIAS_BITS] * 4)), _DOUBLES)
+            value = builder.fsub(biased, _DOUBLES([_BIAS] * 4))
+        elif kind != common:
+            value = _lanes(context, builder, common(*[kind] * 4), [value] * 4)
+        spread.append(value)
+    return spread
 
 
 @lower_builtin(first_of, _LANES, types.Integer)
@@ -148,7 +163,8 @@ def _first_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(larger, types.Any, types.Any)
 def _larger(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    compare = builder.icmp_signed if signature.args[0] == types.int64 else builder.fcmp_ordered
+    is_whole = signature.args[0] in (types.int64, _WHOLE)
+    compare = builder.icmp_signed if is_whole else builder.fcmp_ordered
     return builder.select(compare(">", *values), *values)
 
 
@@ -162,8 +178,9 @@ def _summed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _compare(relation: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if _LANES in signature.args:
-        holds = builder.fcmp_ordered(relation, *_spread(context, builder, signature, values))
+    if common := _common(*signature.args):
+        compare = builder.icmp_signed if common == _WHOLE else builder.fcmp_ordered
+        holds = compare(relation, *_spread(context, builder, signature, values))
         return builder.zext(builder.bitcast(holds, ir.IntType(4)), _FOUR.layout)
     pairs = zip(values, signature.args, strict=True)
     numbers = (context.cast(builder, value, kind, types.float64) for value, kind in pairs)
@@ -201,33 +218,28 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any, layout: An
 
 @lower_builtin(operator.getitem, types.Array, _FOUR)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if signature.args[0].dtype == types.float64:
-        return builder.load(_pointer(context, builder, signature, values, _DOUBLES), align=8)
-    words = builder.load(_pointer(context, builder, signature, values, _WORDS), align=8)
-    biased = builder.bitcast(builder.add(words, _WORDS([_BIAS_BITS] * 4)), _DOUBLES)
-    return builder.fsub(biased, _DOUBLES([_BIAS] * 4))
+    layout = signature.return_type.layout
+    return builder.load(_pointer(context, builder, signature, values, layout), align=8)
 
 
-@lower_builtin(operator.setitem, types.Array, _FOUR, _LANES)
+@lower_builtin(operator.setitem, types.Array, _FOUR, _Type)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     new = values[2]
-    if signature.args[0].dtype == types.int64:
-        biased = builder.bitcast(builder.fadd(new, _DOUBLES([_BIAS] * 4)), _WORDS)
-        new = builder.sub(biased, _WORDS([_BIAS_BITS] * 4))
     builder.store(new, _pointer(context, builder, signature, values, new.type), align=8)
     return context.get_dummy_value()
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*_spread(context, builder, signature, values))
+        name = instruction if signature.return_type == _WHOLE else f"f{instruction}"
+        return getattr(builder, name)(*_spread(context, builder, signature, values))
 
-    _typed(operation, lambda *kinds: _LANES if _LANES in kinds else None)
-    for kinds in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+    _typed(operation, _common)
+    for kinds in ((_Type, _Type), (_Type, types.Number), (types.Number, _Type)):
         lower_builtin(operation, *kinds)(generate)
 
 
-_define(operator.add, "fadd")
-_define(operator.iadd, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, "add")
+_define(operator.iadd, "add")
+_define(operator.sub, "sub")
+_define(operator.mul, "mul")

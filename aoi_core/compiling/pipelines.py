@@ -30,6 +30,7 @@ class _ShortLoopsLibrary(JITCodeLibrary):
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add("optsize")
+                function.attributes.add("noimplicitfloat")  # no vectors but the explicit ones
         super().add_ir_module(module)
 
 

@@ -18,7 +18,8 @@ from aoi_core.compiling.references import by_reference
 from aoi_core.model.draws import Sampler, draw
 from aoi_core.model.queues import Discipline, Queue
 
-_AHEAD = 32  # packets are planned for so many slots at a time
+# Packets are planned for many slots at a time, but for fewer where that would crowd the cache.
+_MOST_AHEAD, _FEWEST_AHEAD, _PLANNED_CELLS = 128, 16, 1024
 _NEVER = 2**62
 
 _SOURCE = record(
@@ -48,7 +49,7 @@ class Buffers(NamedTuple):
     timestamps: Ints  # (n,) τS: the slot of each one's latest packet
     sources: np.ndarray  # (n,) of _SOURCE
     period: Sampler
-    coming: Ints  # (_AHEAD, n) a ring over slots: the slot if it has a packet, else an earlier one
+    coming: Ints  # (2ᵏ, n) a ring over slots: the slot if it has a packet, else an earlier one
     queues: np.ndarray  # (n,) of _QUEUE; empty if all keep their freshest packet
     waiting: Ints  # the timestamps in the bounded FIFO queues
 
@@ -66,6 +67,7 @@ class Buffers(NamedTuple):
         """
         table = _queue_table([queues[source] for source in hosted])
         count = len(hosted)
+        ahead = max(_FEWEST_AHEAD, min(_MOST_AHEAD, _PLANNED_CELLS >> (count - 1).bit_length()))
         sources = np.zeros(count, _SOURCE)
         sources["sequence"] = sources["packets"] = sources["next_packet"] = 1
         for place in np.flatnonzero(np.isin(hosted, live)) if live else ():
@@ -74,7 +76,7 @@ class Buffers(NamedTuple):
             timestamps=np.ones(count, np.int64),
             sources=sources,
             period=period._replace(laws=period.laws[np.asarray(hosted, np.int64)]),
-            coming=np.zeros((_AHEAD, count), np.int64),
+            coming=np.zeros((ahead, count), np.int64),
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
         )
@@ -124,9 +126,9 @@ def advance(buffers: Buffers, first: int, last: int) -> None:
 @inner
 def generate(buffers: Buffers, slot: int) -> None:
     """Generate the packets of `slot`. Call it for every slot from 2 on, in order."""
-    if _ring_row(slot) == 0:
-        _plan(buffers, slot + _AHEAD)
-    coming, held, place = buffers.coming[_ring_row(slot)], buffers.timestamps, 0
+    if _ring_row(buffers, slot) == 0:
+        _plan(buffers, slot + len(buffers.coming))
+    coming, held, place = buffers.coming[_ring_row(buffers, slot)], buffers.timestamps, 0
     while place + 4 <= len(held):
         held[four(place)] = larger(held[four(place)], coming[four(place)])
         place += 4
@@ -136,8 +138,8 @@ def generate(buffers: Buffers, slot: int) -> None:
 
 
 @inner
-def _ring_row(slot: int) -> np.uint64:
-    return at((slot - 2) & (_AHEAD - 1))
+def _ring_row(buffers: Buffers, slot: int) -> np.uint64:
+    return at((slot - 2) & (len(buffers.coming) - 1))
 
 
 @rare
@@ -148,7 +150,7 @@ def _plan(buffers: Buffers, end: int) -> None:
         slot, number = source.next_packet, source.planned
         while slot < end:
             number += 1
-            buffers.coming[_ring_row(slot), at(place)] = slot
+            buffers.coming[_ring_row(buffers, slot), at(place)] = slot
             slot += draw(buffers.period, place, number)
         source.next_packet, source.planned = slot, number
 
@@ -165,7 +167,7 @@ def head_timestamp(buffers: Buffers, place: int) -> int:
 def admit(buffers: Buffers, slot: int) -> None:
     """Number the packets that were generated in `slot`, and put them into their queues."""
     for place in range(len(buffers.sources)):
-        if buffers.coming[_ring_row(slot), place] == slot:
+        if buffers.coming[_ring_row(buffers, slot), place] == slot:
             source = buffers.sources[place]
             source.sequence = source.packets = source.packets + 1
     if len(buffers.queues):

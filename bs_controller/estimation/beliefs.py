@@ -91,7 +91,10 @@ def _law_table(laws: Sequence[Law]) -> tuple[np.ndarray, Floats]:
             tables.append(geometric.tables_of(law.rate))
             size += len(tables[-1])
         elif is_fixed(law):
-            rows[law] = row(LAW, kind=PERIODIC, span=law.high)
+            rows[law] = row(LAW, kind=PERIODIC, span=law.high, mean_age=size)
+            last = max(law.high - FORECAST_SLOTS, 0)  # the ages at the end of a period, and beyond
+            tables.append(np.arange(last, last + 2.0 * FORECAST_SLOTS) % law.high)
+            size += len(tables[-1])
         else:
             chain = renewal.chain_at(size, law.high, horizon)
             rows[law] = row(LAW, kind=RENEWAL, **chain._asdict())
@@ -253,8 +256,7 @@ def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
     law, belief = state.laws[source], state.beliefs[source, LATEST]
     gap = slot - belief.slot
     if law.kind == PERIODIC:
-        early, age = _four_periodic(_phase(belief.low + gap, law), law.span)
-        late = _four_periodic(age, law.span)[0]
+        early, late = _periodic_ages(state.tables, law, _phase(belief.low + gap, law))
     elif law.kind == BERNOULLI:
         steady, excess = _bernoulli_mean(state, law, belief, gap)
         early, excess = _four_bernoulli(steady, excess, 1 - law.rate)
@@ -268,12 +270,11 @@ def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
 
 
 @inner
-def _four_periodic(age: int, period: int) -> tuple[Lanes, int]:
-    """The ages of four slots from `age` on, and that of the fifth."""
-    second = (age + 1) * (age + 1 < period)
-    third = (second + 1) * (second + 1 < period)
-    fourth = (third + 1) * (third + 1 < period)
-    return lanes(age, second, third, fourth), (fourth + 1) * (fourth + 1 < period)
+def _periodic_ages(tables: Floats, law: Record, age: int) -> tuple[Lanes, Lanes]:
+    """The ages of eight slots from `age` on. Before the table begins, they only rise."""
+    into = age - max(law.span - FORECAST_SLOTS, 0)
+    start, short = law.mean_age + max(into, 0), min(into, 0)
+    return tables[four(start)] + short, tables[four(start + 4)] + short
 
 
 @inner

@@ -15,12 +15,14 @@ integers = st.lists(st.integers(-(2**50), 2**50), min_size=5, max_size=5)
 def everything(reals, wholes, count, out, whole_out):
     x, n = reals[four(1)], wholes[four(0)]
     out[four(0)] = 0.1 * x + (7 - n) * lanes.first_of(x, count) - lanes.lanes(1, 2.5, count, 0)
-    whole_out[four(1)] = lanes.larger(n, wholes[four(1)])
+    whole_out[four(1)] = lanes.larger(n, wholes[four(1)]) + (count - n) * 3
     return (
         lanes.summed(reals[0], x),
         lanes.summed(reals[0], reals[1]),
         lanes.larger(wholes[0], wholes[1]),
         lanes.bits_below(n, x),
+        lanes.bits_below(n, count),
+        lanes.bits_below(n, 0.5),
         lanes.bits_unequal(n, wholes[four(1)]),
         lanes.bits_unequal(wholes[0], wholes[1]),
         lanes.lowest_bit(wholes[0] | 1 << 40),
