@@ -71,7 +71,8 @@ def released_checkout() -> Iterator[Path]:
 
 
 def environment_of(checkout: Path) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": str(checkout)}
+    """With bytecode kept, as it is for most users."""
+    return os.environ | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
 
 
 def compare_runs(checkouts: list[Path], rows: list[str], count: int) -> None:

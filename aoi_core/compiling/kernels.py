@@ -9,6 +9,7 @@ Start with `kernel`: the other decorators trade its generality for time.
 | `rare` | A path that few slots take | It stays out of line, which keeps the slot loop small |
 | `apart` | A slot loop, or a part that not every run has | It is compiled only once it is reached |
 | `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
+| `allocating` | What calls a user's compiled policy | That policy may make arrays |
 
 benchmarks/decorators.py measures the slot loop without `rare`, and without `apart`.
 """
@@ -72,6 +73,21 @@ def apart(function: F) -> F:
 def spliced(function: F) -> F:
     """Like `inner`, but pasted into its callers before anything is compiled."""
     return _cached(numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def allocating(function: F) -> F:
+    """Like `inner`, but with Numba's reference counts: for a wrapper round a user's function."""
+    dispatcher = numba.njit(**_INNER | {"_nrt": True, "error_model": "python"})(function)
+    if not INTERPRETED:
+        dispatcher.__class__ = _Linked
+    return dispatcher
+
+
+class _Linked(CPUDispatcher):
+    """It has no machine code of its own, so Python runs it as it is."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
 
 
 class _Entry(CPUDispatcher):

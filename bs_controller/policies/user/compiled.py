@@ -18,6 +18,7 @@ import numpy as np
 from aoi_core.arrays import Floats
 from aoi_core.backend import Truth
 from aoi_core.compiling.dispatch import specialised
+from aoi_core.compiling.kernels import allocating, inner
 from aoi_core.errors import InputError, RunError
 from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_core.model.network import Network, Source
@@ -83,7 +84,7 @@ class CompiledPolicy:
         shown = View.of(sample), *[Truth.initial(sample)] * self._choice.oracle
         try:
             # Compiled here, outside any kernel, so that the user's code may allocate arrays.
-            weigh = numba.njit(wrapper, nogil=True)
+            weigh = allocating(wrapper)
             specialised(weigh, *shown, *[values] * bool(values), np.zeros(1))
             return weigh
         except Exception as error:  # not all are NumbaErrors: setting an attribute is not
@@ -102,7 +103,7 @@ class CompiledPolicy:
 def _keeper(culprit: str) -> Any:
     problem = f"{culprit} must return one number for each source, no NaN."
 
-    @numba.njit(nogil=True)
+    @inner
     def keep(given: Floats, weights: Floats) -> None:
         if len(given) != len(weights):
             raise RunError(problem)
