@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import hashlib
 import itertools
+import struct
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from numba.extending import intrinsic
 from aoi_core.compiling.kernels import kernel
 
 # An array's address follows its object header, in NumPy's C API. `ctypes.data` takes far longer.
-_DATA, _word_at = object.__basicsize__, ctypes.c_ssize_t.from_address
+_DATA_OF = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_ssize_t))
+_WORD_BYTES, _ARRAY = ctypes.sizeof(ctypes.c_ssize_t), np.ndarray
 
 
 class ReferenceType(types.Type):
@@ -38,6 +40,11 @@ class Elsewhere(NamedTuple):
     value: Any  # its Numba type
 
 
+def data_of(array: np.ndarray) -> int:
+    """The address of its first item."""
+    return _DATA_OF[id(array) // _WORD_BYTES]
+
+
 def lay_out(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> ReferenceType:
     """Append each array's address and shape, and each number. Keep `kept` as long as `words`."""
     return _type_of(_describe(value, words, kept))
@@ -48,14 +55,14 @@ def _describe(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> tupl
     layout: list[Any] = [type(value)]
     for field in value:
         kind = type(field)
-        if kind is np.ndarray and field.flags.carray and field.ndim:
-            words.append(_word_at(id(field) + _DATA).value)
-            words += field.shape
-            layout.append((field.ndim, field.dtype))
+        if kind is _ARRAY and field.flags.carray and (shape := field.shape):
+            words.append(_DATA_OF[id(field) // _WORD_BYTES])
+            words += shape
+            layout.append((len(shape), field.dtype))
         elif isinstance(field, tuple):
             layout.append(_describe(field, words, kept))
         elif kind is float:
-            words.append(np.float64(field).view(np.int64).item())
+            words.append(struct.unpack("q", struct.pack("d", field))[0])
             layout.append(float)
         elif field is None or (kind in (bool, int) and abs(field) < 2**63):
             words.append(field or 0)

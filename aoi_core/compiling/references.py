@@ -24,7 +24,7 @@ from numba.extending import (
 )
 
 from aoi_core.compiling.kernels import INTERPRETED
-from aoi_core.compiling.layouts import Elsewhere, ReferenceType, lay_out
+from aoi_core.compiling.layouts import Elsewhere, ReferenceType, data_of, lay_out
 
 T = TypeVar("T", bound=tuple[Any, ...])
 
@@ -39,7 +39,7 @@ class Reference:
         self._kept = [value]
         self.kind = self._numba_type_ = lay_out(value, words, self._kept)
         self.words = np.array(words, np.int64)
-        self.address: int = self.words.ctypes.data
+        self.address = data_of(self.words)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must point to its own arrays."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from aoi_core.files.document import Node, one_or_each, tidy
@@ -76,8 +77,15 @@ def with_links(
 
 def parse_radio(node: Node | None, sources: int) -> RadioSettings:
     """Read the section. Without one, the channel is clean."""
-    given = {} if node is None or node.is_none else node.fields(KEYS)
+    return _clean(sources) if node is None or node.is_none else _read(node.fields(KEYS), sources)
 
+
+@lru_cache(maxsize=16)
+def _clean(sources: int) -> RadioSettings:
+    return _read({}, sources)
+
+
+def _read(given: dict[str, Node], sources: int) -> RadioSettings:
     def each(key: str, read: Callable[[Node], Any], default: Any) -> tuple[Any, ...]:
         return given[key].per_source(sources, read) if key in given else (default,) * sources
 

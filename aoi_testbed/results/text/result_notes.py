@@ -68,7 +68,7 @@ def _start_up_bias(results: Dataset) -> list[str]:
         scenario, run = summary.point.scenario, summary.runs[0]
         rise = _rise_times(summary)
         shortfall = np.maximum(rise - scenario.get("warmup", 0), 0) ** 2 / 2
-        bias = np.mean(np.multiply(scenario["network"]["priority"], shortfall)) / run.slots
+        bias = (shortfall * scenario["network"]["priority"]).sum() / len(rise) / run.slots
         if run.complete and bias > _NOTICEABLE_BIAS * run.ewsaoi:
             biased.append((bias / (run.ewsaoi + bias), float(rise.max()), summary))
     if not biased:
