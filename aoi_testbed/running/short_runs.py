@@ -18,6 +18,7 @@ from bs_controller.policies.user.loading import LoadedPolicy
 from sim_backend.compiled_loop import CompiledLoop, joint_calls
 
 _FEWEST = 10  # fewer gain less than it takes to compile `joint_calls`
+_SET_UP_SECONDS = 0.03  # which bounds the memory that runs with large tables fill at once
 # Two threads in Python at once would hand the interpreter to and fro at every small kernel.
 _python_turn = threading.Lock()
 
@@ -32,15 +33,26 @@ def can_go_together(tasks: list[Task], context: RunContext) -> bool:
 
 def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     """The records that `execute` would give. Each run's `seconds` is its share of the whole."""
-    with _python_turn:
-        began = time.monotonic()
-        runs = [ActiveRun(t, context, LoadedPolicy(BUILT_IN[t.policy.name], dict)) for t in tasks]
-        loops = [CompiledLoop(r.task.scenario, r.task.run, r.controller.policy) for r in runs]
-        for play in joint_calls([run.controller for run in runs], loops):
-            _python_turn.release()
-            try:
-                play()
-            finally:
-                _python_turn.acquire()
-        pace = (time.monotonic() - began) / sum(task.size for task in tasks)
-        return [run.record(pace * run.task.size) for run in runs]
+    records: list[Run] = []
+    while len(records) < len(tasks):
+        with _python_turn:
+            records += _execute_some(tasks[len(records) :], context)
+    return records
+
+
+def _execute_some(tasks: list[Task], context: RunContext) -> list[Run]:
+    began, runs, loops = time.monotonic(), [], []
+    for task in tasks:
+        policy = BUILT_IN[task.policy.name]
+        runs.append(ActiveRun(task, context, LoadedPolicy(policy, dict)))
+        loops.append(CompiledLoop(task.scenario, task.run, policy))
+        if time.monotonic() - began > _SET_UP_SECONDS:
+            break
+    for play in joint_calls([run.controller for run in runs], loops):
+        _python_turn.release()
+        try:
+            play()
+        finally:
+            _python_turn.acquire()
+    pace = (time.monotonic() - began) / sum(run.task.size for run in runs)
+    return [run.record(pace * run.task.size) for run in runs]
