@@ -38,6 +38,7 @@ class CompiledPolicy:
 
     def __init__(self, choice: PolicyChoice, function: Any) -> None:
         self._choice, self.function = choice, function
+        self._linked = _for_linking(function)
         self._title = function.py_func.__name__
         self._wrappers: dict[Any, Callable[..., None]] = {}
 
@@ -71,7 +72,7 @@ class CompiledPolicy:
         taken = [*shown, *["values"] * bool(keywords or attributes), "weights"]
         names = {
             "__name__": __name__,
-            "function": self.function,
+            "function": self._linked,
             "keep": _keeper(f"{self._choice.file or self._choice.where}: `{self._title}`"),
             "Self": namedtuple("Self", attributes or ()),
         }
@@ -98,6 +99,13 @@ class CompiledPolicy:
                 f"{file}{':' + place[1] if place else ''}: Numba cannot compile `{self._title}` "
                 f"to return an array: {next(lines, '')[:200]}{hints} Mend it, or remove @njit."
             ) from error
+
+
+def _for_linking(function: Any) -> Any:
+    """A copy that is optimised only once, within its caller, if it is under a plain `@njit`."""
+    options = {name: value for name, value in function.targetoptions.items() if value}
+    is_plain = options == {"nopython": True} and not (function.locals or function.signatures)
+    return allocating(function.py_func) if is_plain and not function.stats.cache_path else function
 
 
 def _keeper(culprit: str) -> Any:
