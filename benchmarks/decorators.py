@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 QUICKSTART = Path(__file__).parents[1] / "experiments" / "quickstart.yaml"
-REPLACEMENTS = (("kernel", "kernel"), ("rare", "inner"), ("apart", "kernel"))
+REPLACEMENTS = (("kernel", "kernel"), ("apart", "kernel"))
 
 _MEASURE = """
 import sys, time

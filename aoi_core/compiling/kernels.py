@@ -6,12 +6,11 @@ Start with `kernel`: the other decorators trade its generality for time.
 |---|---|---|
 | `kernel` | Whatever Python calls. It is cached | |
 | `inner` | What only kernels call | Python runs it as it is, and compiles nothing |
-| `rare` | A path that few slots take | It stays out of line, which keeps the slot loop small |
 | `apart` | A slot loop, or a part that not every run has | It is compiled only once it is reached |
 | `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
 | `allocating` | What calls a user's compiled policy | That policy may make arrays |
 
-benchmarks/decorators.py measures the slot loop without `rare`, and without `apart`.
+benchmarks/decorators.py measures the slot loop without `apart`.
 """
 
 from __future__ import annotations
@@ -54,11 +53,6 @@ def kernel(function: F) -> F:
 def inner(function: F) -> F:
     """For a function that only kernels call. It compiles faster, as it needs no Python entry."""
     return register_jitable(forceinline=True, **_INNER)(function)
-
-
-def rare(function: F) -> F:
-    """Like `inner`, but out of line: for a path that would only bloat its callers."""
-    return register_jitable(**_INNER)(function)
 
 
 def apart(function: F) -> F:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Ints, record, row
-from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
+from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import four, larger
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.draws import Sampler, draw
@@ -142,7 +142,7 @@ def _ring_row(buffers: Buffers, slot: int) -> np.uint64:
     return at((slot - 2) & (len(buffers.coming) - 1))
 
 
-@rare
+@inner
 def _plan(buffers: Buffers, end: int) -> None:
     """Draw the packets of the slots before `end`. In a row, the draws overlap in the processor."""
     for place in range(len(buffers.sources)):

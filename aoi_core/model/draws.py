@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints, few_remembered, record, row
-from aoi_core.compiling.kernels import at, kernel, rare
+from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
 from aoi_core.model.network import Network
@@ -126,7 +126,7 @@ def passes(erasures: Erasures, source: int, slot: int) -> bool:
     return uniform(link.key, slot) < _reliability_in(link, slot)
 
 
-@rare
+@inner
 def _reliability_in(link: np.record, slot: int) -> float:
     """Walk a Gilbert-Elliott chain, which starts in its steady state, up to `slot`."""
     for now in range(link["slot"] + 1, slot + 1):

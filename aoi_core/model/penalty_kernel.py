@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Index
-from aoi_core.compiling.kernels import at, kernel, rare
+from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.network import Network
 from aoi_core.model.penalties import Formula, Penalty, Table
 
@@ -79,7 +79,7 @@ def fill_penalties(penalties: Penalties, ages: Floats) -> None:
             ages[source] = value
 
 
-@rare
+@inner
 def _by_formula(formula: int, parameter: float, scale: float, age: float) -> float:
     if formula == Formula.PROPORTIONAL:
         return scale * age

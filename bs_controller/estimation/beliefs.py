@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Index, few_remembered, record, row
-from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.compiling.lanes import Lanes, choose, first_of, four, lanes
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Bernoulli, Law, is_fixed
@@ -241,7 +241,7 @@ def _receive_renewal(
     return possible
 
 
-@rare
+@inner
 def _recovered(cells: Cells, chain: Chain, lag: float, gap: int, repeated: bool) -> Window:
     """A repeat is as old as the law allows; a new packet came at any time since the last."""
     window = Window(0, chain.span - 1, 1) if repeated else Window(0, 0, min(gap, chain.span))
@@ -345,7 +345,7 @@ def look_ahead(state: Beliefs, source: Index, slot: int) -> None:
     _look_ahead(state, source, slot)
 
 
-@rare
+@inner
 def _look_ahead(state: Beliefs, source: Index, slot: int) -> None:
     law, outlook = state.laws[source], state.beliefs[source, OUTLOOK]
     tables, cells, chain = state.tables, state.cells, chain_of(law)

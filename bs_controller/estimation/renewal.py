@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats
-from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.compiling.lanes import Lanes, first_of, four, lanes, summed
 from aoi_core.model.laws import Tabulated, Uniform, survival
 
@@ -142,7 +142,7 @@ def _generate_four(
     cells.weight[four(age)], cells.lag[four(age)] = weight, lag
 
 
-@rare
+@inner
 def _replaced_in_hops(
     tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int
 ) -> Window:
@@ -158,7 +158,7 @@ def _replaced_in_hops(
     return so_far
 
 
-@rare
+@inner
 def drifted(
     tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, start: int
 ) -> Window:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Index, Ints, record, row
-from aoi_core.compiling.kernels import apart, at, inner, kernel, rare
+from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import Where, bits_below, choose, four, lowest_bit
 from aoi_core.compiling.prefetching import prefetch
 from aoi_core.compiling.references import by_reference
@@ -185,7 +185,7 @@ def acknowledge(tracker: Tracker, source: int, slot: int, forwarded: int, timest
     path.acknowledged, path.replay, tracker.due[at(source)] = timestamp, True, 0
 
 
-@rare
+@inner
 def _acknowledge_late(tracker: Tracker, source: int, timestamp: int) -> None:
     """The packet was given up for lost, or a later one is confirmed: only τD can still be news."""
     state, path = tracker.beliefs, tracker.paths[source]

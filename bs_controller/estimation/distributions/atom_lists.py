@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, record, row
-from aoi_core.compiling.kernels import at, inner, rare
+from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.laws import Bernoulli, Law, is_fixed, survival
 from bs_controller.estimation.beliefs import Record
 
@@ -88,7 +88,7 @@ def copied(atoms: np.ndarray, old: Atoms, start: int) -> Atoms:
     return Atoms(start, old.count)
 
 
-@rare
+@inner
 def stepped(
     atoms: np.ndarray, hazards: Floats, law: Record, held: Atoms, slot: int, until: int
 ) -> Atoms:

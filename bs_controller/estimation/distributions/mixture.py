@@ -18,7 +18,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints, record
 from aoi_core.backend import Heard
-from aoi_core.compiling.kernels import at, inner, rare
+from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.network import Network, Source
 from bs_controller.estimation.beliefs import Record
 from bs_controller.estimation.distributions import atom_lists
@@ -218,7 +218,7 @@ def distributions_of(state: Distributions, source: int, slot: int) -> tuple[Atom
     return held, Atoms(state.mixture_start, end - state.mixture_start)
 
 
-@rare
+@inner
 def _revise(
     receptions: np.ndarray,
     atoms: np.ndarray,

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints, record
-from aoi_core.compiling.kernels import at, inner, kernel, rare
+from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, survival
 from bs_controller.estimation.beliefs import Record
 
@@ -93,14 +93,14 @@ def cell_of(cells: np.ndarray, window: Record, slot: int) -> Record:
     return cells[at(window.start + (slot & (window.span - 1)))]
 
 
-@rare
+@inner
 def _clear(cells: np.ndarray, window: Record, first: int, last: int) -> None:
     for slot in range(first, last + 1):
         cell = cell_of(cells, window, slot)
         cell.weight, cell.gain = 0.0, 0.0
 
 
-@rare
+@inner
 def pin(cells: np.ndarray, window: Record, slot: int, gain: float) -> None:
     """Make it certain that A is `slot`."""
     _clear(cells, window, window.low, window.high)
@@ -110,7 +110,7 @@ def pin(cells: np.ndarray, window: Record, slot: int, gain: float) -> None:
     window.total, window.origin, window.lag = 1.0, slot, gain
 
 
-@rare
+@inner
 def copy(cells: np.ndarray, old: Record, new: Record) -> None:
     _clear(cells, new, new.low, new.high)
     for slot in range(old.low, old.high + 1):
@@ -120,7 +120,7 @@ def copy(cells: np.ndarray, old: Record, new: Record) -> None:
     new.total, new.origin, new.lag = old.total, old.origin, old.lag
 
 
-@rare
+@inner
 def _trim(cells: np.ndarray, window: Record, room: int) -> None:
     """Give up the negligible ends, and the less likely end until `room` more cells fit. Rescale."""
     total = 0.0
@@ -145,7 +145,7 @@ def _trim(cells: np.ndarray, window: Record, room: int) -> None:
         window.lag += cell.gain + (window.origin - slot) * cell.weight
 
 
-@rare
+@inner
 def unfold(cells: np.ndarray, law: Record, window: Record, slot: int) -> None:
     """Give each slot up to `slot` its own cell, out of an open one."""
     while window.is_open and window.high <= slot:
@@ -162,7 +162,7 @@ def unfold(cells: np.ndarray, law: Record, window: Record, slot: int) -> None:
             last.weight, last.gain = law.rate * last.weight, law.rate * last.gain
 
 
-@rare
+@inner
 def chance_by(cells: np.ndarray, window: Record, slot: int) -> float:
     """P(A ≤ `slot`), once the window is unfolded that far."""
     chance = 0.0
@@ -171,7 +171,7 @@ def chance_by(cells: np.ndarray, window: Record, slot: int) -> float:
     return chance / window.total
 
 
-@rare
+@inner
 def miss(cells: np.ndarray, window: Record, slot: int, uplink: float) -> bool:
     """Nothing came of a grant in `slot`. If the model rules that out, False, and it is ignored."""
     if uplink == 1 and window.high <= slot:
@@ -189,7 +189,7 @@ def miss(cells: np.ndarray, window: Record, slot: int, uplink: float) -> bool:
     return True
 
 
-@rare
+@inner
 def deliver(cells: np.ndarray, window: Record, slot: int, chance: float) -> None:
     """With this `chance` the next packet reaches the destination, if there is one by `slot`."""
     for own in range(window.low, min(window.high, slot) + 1):
@@ -198,7 +198,7 @@ def deliver(cells: np.ndarray, window: Record, slot: int, chance: float) -> None
         cell.gain *= 1 - chance
 
 
-@rare
+@inner
 def receive(cells: np.ndarray, window: Record, slot: int, delivery: float) -> bool:
     """The next packet came in `slot`, and reaches the destination with chance `delivery`.
 
@@ -215,7 +215,7 @@ def receive(cells: np.ndarray, window: Record, slot: int, delivery: float) -> bo
     return is_possible
 
 
-@rare
+@inner
 def renew(cells: np.ndarray, periods: Periods, law: Record, window: Record, after: int) -> None:
     """The next packet has left. Move A on to the first that was generated after it and `after`."""
     _trim(cells, window, law.longest)
@@ -229,7 +229,7 @@ def renew(cells: np.ndarray, periods: Periods, law: Record, window: Record, afte
     skip(cells, periods, law, window, after)
 
 
-@rare
+@inner
 def _renew_bernoulli(cells: np.ndarray, law: Record, window: Record) -> None:
     weight = gain = 0.0  # of the next packet's being from this slot or a later one
     for slot in range(window.low, window.high + 1):
@@ -256,7 +256,7 @@ def _move_on(cells: np.ndarray, periods: Periods, law: Record, window: Record, s
         later.gain += chance * (gain + period * weight)
 
 
-@rare
+@inner
 def skip(cells: np.ndarray, periods: Periods, law: Record, window: Record, last: int) -> None:
     """The packets of the slots up to `last` are dropped: move A on to the first after them."""
     if law.rate:
@@ -269,7 +269,7 @@ def skip(cells: np.ndarray, periods: Periods, law: Record, window: Record, last:
         window.low += 1
 
 
-@rare
+@inner
 def _skip_bernoulli(cells: np.ndarray, law: Record, window: Record, last: int) -> None:
     if window.low > last:
         return
@@ -294,7 +294,7 @@ def mean_lag(window: Record, slot: int) -> float:
     return window.lag / window.total + (slot - window.origin)
 
 
-@rare
+@inner
 def mean_gain(cells: np.ndarray, periods: Periods, law: Record, window: Record, slot: int) -> float:
     """E[τS − τD] in `slot`, where τS is the latest packet's, or τD if the queue is empty."""
     gain = 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints, record, row
 from aoi_core.backend import IDLE, Heard, Observation
-from aoi_core.compiling.kernels import apart, at, inner, rare
+from aoi_core.compiling.kernels import apart, at, inner
 from aoi_core.errors import InputError
 from aoi_core.model.laws import Bernoulli, Law
 from aoi_core.model.network import Source
@@ -190,7 +190,7 @@ def _log(state: QueueTracker, own: Record, slot: int, heard: int) -> None:
         outcome.full_until = state.departures[own.departures + own.received % own.capacity]
 
 
-@rare
+@inner
 def _acknowledge(
     state: QueueTracker, path: Record, source: int, forwarded: int, timestamp: int
 ) -> None:
@@ -215,7 +215,7 @@ def _acknowledge(
     own.settled, own.applied, path.acknowledged = number + 1, NONE, timestamp
 
 
-@rare
+@inner
 def _reach(state: QueueTracker, source: int, window: Record, slot: int) -> None:
     """Bring `window` to the start of `slot`, with nothing seen on the way."""
     law = state.laws[source]
@@ -224,7 +224,7 @@ def _reach(state: QueueTracker, source: int, window: Record, slot: int) -> None:
     next_packet.unfold(state.cells, law, window, slot)
 
 
-@rare
+@inner
 def _apply(
     state: QueueTracker, path: Record, source: int, window: Record, outcome: Record, delivery: float
 ) -> None:

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.compiling.kernels import at, inner, rare
+from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.laws import is_fixed
 from aoi_core.model.network import Network
 from bs_controller.policies.lookahead.knots import EVERY_AGE, KNOTS, Offset, discounted, slopes_of
@@ -78,7 +78,7 @@ def value_at(lookahead: Lookahead, source: int, age: int) -> float:
     return _between_knots(lookahead.knots, lookahead.values[kind], age)
 
 
-@rare
+@inner
 def _between_knots(knots: Floats, values: Floats, age: int) -> float:
     low, high = EVERY_AGE, len(knots) - 1
     while high - low > 1:
