@@ -91,11 +91,13 @@ def _play_on_backend(active: ActiveRun) -> tuple[Run | None, twin.ShadowedBacken
         twin.load_kernels(scenario)
     with (testbed or SimulatedTestbed()).open(scenario, task.run, run_label(task.key)) as backend:
         active.details = backend.details
-        if not has_twin:
-            return active.play(SlotLoop(backend)), None
-        shadowed = twin.ShadowedBackend(backend, task)
-        active.twin = shadowed.twin_so_far
-        return active.play(SlotLoop(shadowed)), shadowed
+        if shadowed := twin.ShadowedBackend(backend, task) if has_twin else None:
+            active.twin = shadowed.twin_so_far
+        run = active.play(SlotLoop(shadowed or backend))
+    if run and testbed and not run.complete:  # the agents give their last counters as they stop
+        run.details |= backend.details()
+        active.save_snapshot(run)
+    return run, shadowed
 
 
 def _penalty_of(controller: Controller) -> RunPenalty | None:
