@@ -13,6 +13,7 @@ from aoi_core.arrays import Floats, Ints
 from aoi_core.model.network import Network
 from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
 from bs_controller.bounds.closed_forms import optimal_probabilities
+from bs_controller.policies.queue_scales import queue_scales
 
 
 class View(NamedTuple):
@@ -29,7 +30,7 @@ class View(NamedTuple):
     feedback_delay: Floats  # ω, or its mean; infinite without feedback
     generation_rate: Floats  # λ
     probability: Floats  # μ of the best randomized policy
-    scale: Floats  # α/μ
+    scale: Floats  # α/μ, or with queues its counterpart in `queue_scales`
 
     source_age: Floats  # ẑ = t − τ̂S(t)
     destination_age: Floats  # ĥ − θ = t − τ̂D(t+θ): it counts the packets on their way
@@ -81,7 +82,9 @@ class View(NamedTuple):
             feedback_delay=feedback_delay,
             generation_rate=rate,
             probability=probability,
-            scale=priority / probability,
+            scale=queue_scales(network.sources, network.channels)
+            if network.has_queues
+            else priority / probability,
             source_age=np.zeros(len(rows)),
             destination_age=np.zeros(len(rows)),
             acknowledged=np.zeros(len(rows), np.int64),

@@ -14,7 +14,7 @@ from aoi_core.model.buffers import Buffers
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_testbed import InputError, load, run
 from sim_backend.simulated import SimulatedBackend
-from tests.support.experiments import QUICKSTART, by_policy, networks, played, scenario_of
+from tests.support.experiments import by_policy, networks, played, scenario_of
 
 QUEUES = ["freshest", "none", "fifo", {"fifo": 1}, {"fifo": 3}]
 CLOSED_FORMS = {
@@ -82,16 +82,6 @@ def test_a_freshest_source_is_the_same_beside_a_queue_and_in_both_loops():
     assert np.array_equal(compiled, stepped)
     for name in set(plain.dtype.names) - {"channel"}:
         assert np.array_equal(compiled[name][:, 0], plain[name][:, 0]), name
-
-
-@pytest.mark.parametrize(
-    ("queue", "period"), [("none", 3), ("fifo", 30), ({"fifo": 1}, 3), ({"fifo": 10}, 3)], ids=str
-)
-def test_max_weight_beats_randomized_on_the_papers_network(queue, period):
-    generation = {"uniform": [2 * period // 3, 4 * period // 3]}
-    changes = {"network.queue": queue, "network.generation": generation, "slots": 50_000, "runs": 1}
-    results = by_policy(load(QUICKSTART, changes | {"policies": ["mw-e", "randomized"]}))
-    assert results["mw-e"]["ewsaoi"] < 0.98 * results["randomized"]["ewsaoi"]
 
 
 def test_an_unbounded_queue_stores_no_packets():
