@@ -3,8 +3,8 @@
     python benchmarks/gym_steps.py
 
 All are made as a user makes them, with Gymnasium's default wrappers, and are timed in alternating
-rounds, by CPU time, on actions drawn before. The network is the paper's. Resets are timed apart.
-`run` of `mw-e` is the ceiling: the same slots of one network, with no Python and no observation.
+rounds, by the wall clock, on actions drawn before. The network is the paper's. Resets are timed
+apart. `run` of `mw-e` is one core's ceiling: one network's slots, with no Python or observation.
 """
 
 from __future__ import annotations
@@ -34,12 +34,12 @@ class Contender:
 
     def rate(self) -> float:
         """Steps a second, of all its environments together. CartPole's resets do not count."""
-        env, resetting, began = self.env, 0.0, time.process_time()
+        env, resetting, began = self.env, 0.0, time.perf_counter()
         for action in self.actions:
             _, _, terminated, truncated, _ = env.step(action)
             if self.count == 1 and (terminated or truncated):
                 resetting += reset_seconds(env)
-        return self.count * len(self.actions) / (time.process_time() - began - resetting)
+        return self.count * len(self.actions) / (time.perf_counter() - began - resetting)
 
 
 class BareLoop(Contender):
@@ -48,15 +48,15 @@ class BareLoop(Contender):
 
     def rate(self, slots: int = 500_000) -> float:
         experiment = load(QUICKSTART, {"slots": slots, "runs": 1, "policies": "mw-e"})
-        began = time.process_time()
+        began = time.perf_counter()
         run(experiment, workers=1)
-        return slots / (time.process_time() - began)
+        return slots / (time.perf_counter() - began)
 
 
 def reset_seconds(env: Any) -> float:
-    began = time.process_time()
+    began = time.perf_counter()
     env.reset()
-    return time.process_time() - began
+    return time.perf_counter() - began
 
 
 def ratio(ours: Contender, other: Contender) -> str:
@@ -73,7 +73,9 @@ def main() -> None:
     cartpole = Contender(gymnasium.make("CartPole-v1"), 20_000)
     single = Contender(gymnasium.make(NAME, experiment=experiment), 20_000)
     vector = Contender(gymnasium.make_vec(NAME, given.envs, experiment=experiment), 2_000)
+    alone = Contender(gymnasium.make_vec(NAME, given.envs, experiment=experiment, workers=1), 2_000)
     contenders = {"CartPole-v1": cartpole, "AoI-v0": single, f"{given.envs} of AoI-v0": vector}
+    contenders["with workers=1"] = alone
     everyone = [*contenders.values(), bare := BareLoop()]
     for contender in everyone:
         contender.rate()  # loads the kernels, and gets past Gymnasium's checks of the first steps
@@ -87,6 +89,8 @@ def main() -> None:
         print(f"{name:>16}: {steps:>12,.0f} steps a second; a reset takes {1e3 * reset:.3f} ms")
     print(f"AoI-v0 over CartPole: {ratio(single, cartpole)}; the aim is 0.5")
     print(f"{given.envs} over one:         {ratio(vector, single)}; the aim is 30, for 256")
+    print(f"with workers=1:       {ratio(alone, single)}")
+    print(f"{given.envs} over CartPole:    {ratio(vector, cartpole)}")
     print(f"run() over one:       {ratio(bare, single)}")
 
 

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aoi_core.arrays import Floats, record
+from aoi_core.arrays import Floats, Index, Ints
 from aoi_core.compiling.dispatch import specialised
-from aoi_core.compiling.kernels import apart
+from aoi_core.compiling.kernels import apart, at, inner, kernel
+from aoi_core.compiling.references import by_reference
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies import features
@@ -24,18 +26,13 @@ from bs_controller.schedule import grants_of
 from bs_controller.slot_loop import close_slot, open_turn
 from bs_controller.station import Station, dice, grant, update_estimates
 from bs_controller.stepper import Objective, slot_cost
+from sim_backend.crew import shared
+from sim_backend.row_copies import copies_into, copies_of, copy_rows
 from sim_backend.stacking import Rows, put_row, row_at, row_of, stacked
 from sim_backend.world import World, exchange
 
-_PROGRESS = record(
-    [
-        ("run", "i8"),  # the address of its _Run
-        ("slot", "i8"),  # the next to decide; 0 before the first turn
-        ("dice", "f8"),
-        ("cost", "f8"),  # of the counted slots that its latest step played
-        ("is_over", "?"),
-    ]
-)
+_LEAST_SHARE = 256  # sources, over all its runs, for which a thread pays
+_new: Any = np.ndarray.__new__  # unlike a view, it makes a record array with no Python
 
 
 class _Run(NamedTuple):
@@ -48,28 +45,44 @@ class _Run(NamedTuple):
     counting: Recorder
 
 
+class _Table(NamedTuple):
+    """Each array has a row for each run."""
+
+    kind: Any  # of a reference to a _Run
+    addresses: Ints
+    slots: Ints  # the next to decide; 0 before the first turn
+    dice: Floats
+    costs: Floats
+    is_over: NDArray[np.bool_]
+    features: Features
+    inputs: np.ndarray  # for `copy_rows`: the weights
+    outputs: np.ndarray  # the features and the views
+
+
 class Batch:
     """`count` runs of `scenario`. Each plays as a `Stepper` would, once `mw-e` has warmed it up.
 
     Row i of each array belongs to run i, and is rewritten by `start` and `step`. Nothing is
-    recorded unless there are `trace_slots`.
+    recorded unless there are `trace_slots`. Up to `threads` share the runs.
     """
 
-    def __init__(self, scenario: Scenario, count: int, oracle: bool, trace_slots: int = 0) -> None:
+    def __init__(
+        self, scenario: Scenario, count: int, oracle: bool, trace_slots: int = 0, threads: int = 1
+    ) -> None:
         self._scenario, self._oracle, self._trace_slots = scenario, oracle, trace_slots
         sources = scenario.network.sources
+        self._threads = min(threads, count, count * len(sources) // _LEAST_SHARE)
         self._objective = Objective.of(scenario.network)
         self._nothing = Recorder.of_nothing(scenario.network)
-        self._progress = np.zeros(count, _PROGRESS)
-        self._progress["is_over"] = True
-        self.weights = np.zeros((count, len(sources)))
+        self.costs = np.zeros(count)  # of the counted slots that the latest step played
+        self.is_over = np.ones(count, np.bool_)
         self.features = np.stack([features.blank_features(len(sources), oracle=oracle)] * count)
         self.is_started = False
         self._allocate()
 
     def __getstate__(self) -> dict[str, Any]:
-        runs = [row_of(self._stacks, index) for index in range(len(self._progress))]
-        made = ("_stacks", "_rows", "_advance", "_known")
+        runs = [row_of(self._stacks, index) for index in range(len(self.costs))]
+        made = "_stacks", "_rows", "_table", "_advance", "_prepare", "_known"
         return vars(self) | dict.fromkeys(made) | {"runs": runs}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -86,21 +99,37 @@ class Batch:
         new = self._new_run(seed, run)
         known = new.station.known
         put_row(self._stacks, index, new)
-        for name in ("channels", "grant_lead", "run", "transmission_cost"):
+        for name in ("slot", "channels", "grant_lead", "run", "transmission_cost"):
             self._views[name][index] = getattr(known, name)
         features.describe_network(known, self.features[index])
         self._known.pop(index, None)
-        self.slots[index], self.is_over[index], self.weights[index] = 0, False, 0
-        self.is_started, row = True, slice(index, index + 1)
-        self._advance(self._rows.kind, self._progress[row], self.weights[row], self.features[row])
+        self.is_over[index], self.is_started = False, True
+        self._inputs.source = self._outputs.target = 0  # those of the last step are gone
+        _advance(self._table, index, index + 1)
 
-    def step(self) -> None:
+    def step(self, weights: Floats) -> None:
         """Grant each run's K largest `weights`, and go on to its next decision, unless it is over.
 
         Raises ValueError, before anything is played, if one of those weights is NaN.
         """
-        if not self._advance(self._rows.kind, self._progress, self.weights, self.features):
+        self._step(weights, *self._unshown)
+
+    def step_and_show(self, weights: Floats) -> tuple[Features, np.recarray]:
+        """`step` and then `shown`, but each thread copies what it has just written."""
+        shown, views = np.empty_like(self.features), np.empty(self._views.nbytes, np.uint8)
+        self._step(weights, shown, views)
+        return shown, _new(*self._views_kind, views)
+
+    def shown(self) -> tuple[Features, np.recarray]:
+        """Copies of `features` and of all the views: a record for each run, with no `rng`."""
+        # As bytes, since NumPy would copy records one field at a time.
+        return self.features.copy(), _new(*self._views_kind, self._views.view(np.uint8).copy())
+
+    def _step(self, weights: Floats, shown: Features, views: np.ndarray) -> None:
+        weights = weights.ravel()  # which makes them contiguous, and is kept until the step ends
+        if not self._prepare(self._table, weights, shown, views):
             raise ValueError("NaN")
+        self._advance()
 
     def recorder(self, index: int) -> Recorder:
         """That of a run's counted slots."""
@@ -111,13 +140,7 @@ class Batch:
         if (known := self._known.get(index)) is None:
             known = row_of(self._stacks.station.known, index)
             known = self._known[index] = known._replace(run=self._views["run"].item(index))
-        return kept_view(known, self.slots.item(index), self._dice.item(index), rng)
-
-    def views(self) -> np.recarray:
-        """A copy of all the views, with a record for each run. It has no `rng`."""
-        self._views["slot"], self._views["dice"] = self.slots, self._dice
-        # Copied as bytes, since NumPy would copy records one field at a time.
-        return self._views.view(np.uint8).copy().view(self._views.dtype, np.recarray)
+        return kept_view(known, self._slots.item(index), self._dice.item(index), rng)
 
     def _new_run(self, seed: int, run: int) -> _Run:
         scenario = replace(self._scenario, seed=seed)
@@ -128,7 +151,7 @@ class Batch:
         world = World.of(scenario.network, seed, run)
         return _Run(
             station=controller.station,
-            world=world,
+            world=world._replace(buffers=world.buffers.compact()),
             objective=self._objective,
             warmup=scenario.warmup,
             oracle=self._oracle,
@@ -138,9 +161,7 @@ class Batch:
 
     def _allocate(self) -> None:
         """Make room for the runs, and all that points into this object's arrays."""
-        self.slots, self._dice = self._progress["slot"], self._progress["dice"]
-        self.costs, self.is_over = self._progress["cost"], self._progress["is_over"]
-        example, count = self._new_run(0, 0), len(self._progress)
+        example, count = self._new_run(0, 0), len(self.costs)
         known = example.station.known
         # The stations write their views straight into these, so that one copy keeps them all.
         self._views = np.zeros(count, _view_record(known))
@@ -150,9 +171,25 @@ class Batch:
         given |= {id(array): array[np.newaxis].copy() for array in _constants(example)}
         self._stacks: _Run = stacked(example, count, given)
         self._rows = Rows(self._stacks, count)
-        self._progress["run"] = self._rows.addresses
-        arguments = self._rows.kind, self._progress, self.weights, self.features
-        self._advance: Any = specialised(_advance_all, *arguments)
+        self._slots, self._dice = self._views["slot"], self._views["dice"]
+        weights = self._stacks.station.weights
+        self._inputs, self._outputs = copies_into(weights), copies_of(self.features, self._views)
+        self._views_kind = np.recarray, self._views.shape, self._views.dtype
+        self._unshown = self.features[:0], np.zeros(0, np.uint8)
+        table = _Table(
+            kind=self._rows.kind,
+            addresses=self._rows.addresses,
+            slots=self._slots,
+            dice=self._dice,
+            costs=self.costs,
+            is_over=self.is_over,
+            features=self.features,
+            inputs=self._inputs,
+            outputs=self._outputs,
+        )
+        self._table = by_reference(table)
+        self._advance = shared(_advance, self._table, count, self._threads)
+        self._prepare = specialised(_prepare, self._table, weights.ravel(), *self._unshown)
 
 
 def _constants(run: _Run) -> list[np.ndarray]:
@@ -179,53 +216,62 @@ def _view_record(view: View) -> np.dtype:
     return np.dtype((np.record, np.dtype(kept, align=True)))
 
 
-@apart
-def _advance_all(
-    kind: Any,
-    table: np.ndarray,
-    weights: Floats,
-    shown: Features,
-) -> bool:
-    """False, with nothing played, if a run that is not over has a NaN among its `weights`."""
-    for index in range(len(table)):
-        has_nan = False
-        for source in range(weights.shape[1]):
-            has_nan |= math.isnan(weights[index, source])
-        if has_nan and not table[index].is_over:
+@kernel
+def _prepare(table: _Table, weights: Floats, shown: Features, views: np.ndarray) -> bool:
+    """Say where a step's rows come from and go to. False if a run that is not over has a NaN."""
+    if weights.nbytes != len(table.costs) * table.inputs[0].row_bytes:
+        raise TypeError("Give one double for each source of each run.")
+    found = False
+    for index in range(len(weights)):
+        found |= math.isnan(weights[index])
+    for index in range(len(weights) if found else 0):
+        if math.isnan(weights[index]) and not table.is_over[index // table.features.shape[1]]:
             return False
-    for index in range(len(table)):
-        progress = table[index]
-        progress.cost = 0.0
-        if progress.is_over:
-            continue
-        run = row_at(kind, progress.run)
-        station, world, schedule = run.station, run.world, run.station.schedule
-        for source in range(weights.shape[1]):
-            station.weights[source] = min(max(weights[index, source], -LARGEST), LARGEST)
-        deciding = progress.slot
-        while True:  # more than once only through the warm-up, and through the last L slots
-            if 1 <= deciding <= schedule.last_slot:
-                if deciding <= run.warmup:
-                    max_weight(station.known, station.weights)
-                grant(station, deciding)
-            slot = deciding - schedule.lead
-            if slot > run.warmup:
-                progress.cost += slot_cost(run.objective, world.truth.destination_timestamp, slot)
-            if slot >= 1:
-                recorder = run.counting if slot > run.warmup else run.warming
-                exchange(world, slot, grants_of(schedule, slot))
-                close_slot(station, recorder, world.truth, world.observation, slot)
-            deciding += 1
-            if slot == schedule.last_slot:
-                update_estimates(station, deciding)
-                progress.is_over = True
-                break
-            recorder = run.counting if slot >= run.warmup else run.warming
-            open_turn(station, recorder, world.truth, deciding)
-            if run.warmup < deciding <= schedule.last_slot:
-                break
-        progress.slot, progress.dice = deciding, dice(station, deciding)
-        features.describe_estimates(station.known, deciding, shown[index])
-        if run.oracle:
-            features.describe_truth(station.known, world.truth, deciding, shown[index])
+    table.inputs[0].source = weights.ctypes.data
+    table.outputs[0].target = shown.ctypes.data if len(shown) else 0
+    table.outputs[1].target = views.ctypes.data if len(views) else 0
     return True
+
+
+@apart
+def _advance(table: _Table, first: int, end: int) -> None:
+    """The runs from `first` to before `end`."""
+    copy_rows(table.inputs, first, end)
+    for index in range(first, end):
+        table.costs[index] = 0.0
+        if not table.is_over[index]:
+            _advance_one(table, at(index), row_at(table.kind, table.addresses[index]))
+        copy_rows(table.outputs, index, index + 1)
+
+
+@inner
+def _advance_one(table: _Table, index: Index, run: _Run) -> None:
+    station, world, schedule = run.station, run.world, run.station.schedule
+    for source in range(len(station.weights)):
+        station.weights[source] = min(max(station.weights[source], -LARGEST), LARGEST)
+    deciding = table.slots[index]
+    while True:  # more than once only through the warm-up, and through the last L slots
+        if 1 <= deciding <= schedule.last_slot:
+            if deciding <= run.warmup:
+                max_weight(station.known, station.weights)
+            grant(station, deciding)
+        slot = deciding - schedule.lead
+        if slot > run.warmup:
+            table.costs[index] += slot_cost(run.objective, world.truth.destination_timestamp, slot)
+        if slot >= 1:
+            recorder = run.counting if slot > run.warmup else run.warming
+            exchange(world, slot, grants_of(schedule, slot))
+            close_slot(station, recorder, world.truth, world.observation, slot)
+        deciding += 1
+        if slot == schedule.last_slot:
+            update_estimates(station, deciding)
+            table.is_over[index] = True
+            break
+        recorder = run.counting if slot >= run.warmup else run.warming
+        open_turn(station, recorder, world.truth, deciding)
+        if run.warmup < deciding <= schedule.last_slot:
+            break
+    table.slots[index], table.dice[index] = deciding, dice(station, deciding)
+    features.describe_estimates(station.known, deciding, table.features[index])
+    if run.oracle:
+        features.describe_truth(station.known, world.truth, deciding, table.features[index])

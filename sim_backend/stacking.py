@@ -6,13 +6,17 @@ spends most of its time waiting for the cache. Stacked, each run's data follows 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from aoi_core.compiling.kernels import INTERPRETED
+from aoi_core.compiling.layouts import data_of
 from aoi_core.compiling.references import Reference, reference_at
+
+_LINE = 64  # bytes
 
 
 def stacked(example: Any, count: int, given: dict[int, np.ndarray]) -> Any:
@@ -21,7 +25,13 @@ def stacked(example: Any, count: int, given: dict[int, np.ndarray]) -> Any:
     `given` has the stacks that exist already, by the `id` of the example's array. One with a single
     row is shared by all. An array that `example` holds twice has one stack.
     """
-    return _mapped(lambda a: np.zeros((count, *a.shape), a.dtype), example, dict(given))
+    return _mapped(lambda a: aligned_zeros((count, *a.shape), a.dtype), example, dict(given))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """They begin a cache line, so that a row of that length does not take up two."""
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + _LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -data_of(memory) % _LINE)
 
 
 def row_of(stacks: Any, index: int) -> Any:

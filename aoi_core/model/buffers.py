@@ -84,6 +84,10 @@ class Buffers(NamedTuple):
             _enqueue(by_reference(buffers), 1)
         return buffers
 
+    def compact(self) -> Buffers:
+        """The same, planning few slots ahead: for runs that share the cache. Call it in slot 1."""
+        return self._replace(coming=self.coming[:_FEWEST_AHEAD])
+
     def head(self, place: int) -> tuple[int, int]:
         """The sequence number and the timestamp of the packet that a grant would send.
 

@@ -54,9 +54,8 @@ class SimulatedPlayer:
 
     def step(self, weights: Floats) -> float:
         batch = self.batch
-        batch.weights[0] = weights
         try:
-            batch.step()
+            batch.step(weights)
         except ValueError:
             raise InputError(NAN_ACTION) from None
         self.is_playing = not batch.is_over.item(0)

@@ -24,6 +24,7 @@ from aoi_testbed.gym.arguments import (
     spaces_of,
 )
 from aoi_testbed.running.runner import RunOptions
+from aoi_testbed.running.workers import usable_cores
 from bs_controller.policies.features import Features
 from sim_backend.batch import Batch
 
@@ -34,7 +35,8 @@ class AoiVectorEnv(VectorEnv):
     """`num_envs` of `AoiEnv` in simulation. It plays as Gymnasium's `SyncVectorEnv` of them would.
 
     `info["view"]` is a record array: `info["view"].source_age` has a row for each environment,
-    and `info["view"][i]` has the fields of environment i's view.
+    and `info["view"][i]` has the fields of environment i's view. Up to `workers` threads share the
+    environments, by default one for each core. That changes no result.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class AoiVectorEnv(VectorEnv):
         lab: PathLike | None = None,
         oracle: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        workers: int | None = None,
         render_mode: None = None,
     ) -> None:
         if lab is not None or backend not in (None, "sim"):
@@ -53,8 +56,10 @@ class AoiVectorEnv(VectorEnv):
                 "The vector environment is compiled with the simulation, so it takes no other "
                 "backend and no lab. Use gymnasium.make for those."
             )
-        if not isinstance(num_envs, int | np.integer) or num_envs < 1:
-            raise InputError(f"num_envs is {num_envs!r}. Give a whole number, 1 or more.")
+        workers = usable_cores() if workers is None else workers
+        for name, count in ("num_envs", num_envs), ("workers", workers):
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise InputError(f"{name} is {count!r}. Give a whole number, 1 or more.")
         loaded = single_point(experiment)
         check_backend(loaded, RunOptions(), render_mode)
         scenario = loaded.points[0].scenario
@@ -64,7 +69,8 @@ class AoiVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._episodes = [Episode(scenario.seed + index) for index in range(num_envs)]
-        self._batch = Batch(scenario, num_envs, oracle)
+        self._batch = Batch(scenario, int(num_envs), oracle, threads=int(workers))
+        self._action_shape = num_envs, len(scenario.network.sources)
         self._all = np.ones(num_envs, np.bool_)
 
     def reset(
@@ -82,7 +88,8 @@ class AoiVectorEnv(VectorEnv):
             super().reset(seed=int(seed))
         for index, episode in episodes.items():
             self._start(index, episode)
-        return self._batch.features.copy(), self._info(chosen)
+        observations, views = self._batch.shown()
+        return observations, _info(views, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[Features, Floats, Mask, Mask, dict[str, Any]]:
         batch = self._batch
@@ -91,38 +98,26 @@ class AoiVectorEnv(VectorEnv):
         ended = _indices(batch.is_over)
         if ended and self._mode is AutoresetMode.DISABLED:
             raise ResetNeeded(f"The episode of environment {ended[0]} is over. Reset it.")
-        batch.weights[:] = checked_action(actions, batch.weights.shape)
+        weights = checked_action(actions, self._action_shape)
         try:
-            batch.step()
+            observations, views = batch.step_and_show(weights)
         except ValueError:
             raise InputError(NAN_ACTION) from None
         for index in ended:  # in place of a step, and with no reward
             self._start(index, self._episodes[index].following(None))
         rewards, truncated, final = 0.0 - batch.costs, batch.is_over.copy(), {}
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
-            final = self._final_info(truncated)
+            final = _final_info(observations, views, truncated)
             for index in _indices(truncated):
                 self._start(index, self._episodes[index].following(None))
+        if ended or final:
+            observations, views = batch.shown()
         terminated = np.zeros(self.num_envs, np.bool_)
-        return batch.features.copy(), rewards, terminated, truncated, self._info(self._all) | final
+        return observations, rewards, terminated, truncated, _info(views, self._all) | final
 
     def _start(self, index: int, episode: Episode) -> None:
         self._episodes[index] = episode
         self._batch.start(index, episode.seed, episode.run)
-
-    def _info(self, mask: Mask) -> dict[str, Any]:
-        return {"view": self._batch.views(), "_view": mask.copy()}
-
-    def _final_info(self, ended: Mask) -> dict[str, Any]:
-        observations = np.full(self.num_envs, None, object)
-        for index in _indices(ended):
-            observations[index] = self._batch.features[index].copy()
-        return {
-            "final_obs": observations,
-            "_final_obs": ended.copy(),
-            "final_info": self._info(ended),
-            "_final_info": ended.copy(),
-        }
 
     def _seeds(self, seed: Any) -> list[Any]:
         if isinstance(seed, int | np.integer):
@@ -141,6 +136,22 @@ class AoiVectorEnv(VectorEnv):
         if not self._batch.is_started and not mask.all():
             raise ResetNeeded("The first reset() starts every environment. Drop reset_mask.")
         return mask
+
+
+def _info(views: np.recarray, mask: Mask) -> dict[str, Any]:
+    return {"view": views, "_view": mask.copy()}
+
+
+def _final_info(observations: Features, views: np.recarray, ended: Mask) -> dict[str, Any]:
+    final = np.full(len(ended), None, object)
+    for index in _indices(ended):
+        final[index] = observations[index]
+    return {
+        "final_obs": final,
+        "_final_obs": ended.copy(),
+        "final_info": _info(views, ended),
+        "_final_info": ended.copy(),
+    }
 
 
 def _indices(mask: Mask) -> list[int]:

@@ -1,5 +1,7 @@
 """The vector environment plays as Gymnasium's own `SyncVectorEnv` of single ones does."""
 
+import copy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -118,3 +120,23 @@ def test_a_step_needs_an_episode():
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_sharing_the_environments_among_threads_changes_nothing(mode):
+    experiment = paper_network(150, warmup=3, network__grant_lead=2)
+    pair = [make_vec(experiment, 100, workers=each, autoreset_mode=mode) for each in (1, 3)]
+    for envs in pair:
+        envs.reset(seed=3)
+    for step, actions in enumerate(np.random.default_rng(0).random((320, 100, 8))):
+        if step == 200:
+            pair[1] = copy.deepcopy(pair[1])
+        (*alone, info), (*together, other) = (envs.step(actions) for envs in pair)
+        np.testing.assert_equal(together, alone)
+        assert (info["view"] == other["view"]).all()
+
+
+@pytest.mark.parametrize("workers", [0, 1.5, "2"])
+def test_workers_is_a_count(workers):
+    with pytest.raises(InputError, match=r"workers is .* Give a whole number"):
+        make_vec(workers=workers)
