@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from functools import cache
 from pathlib import Path
 
@@ -23,13 +24,19 @@ BUILT_ON = {
 """Each package, with all that it may import."""
 
 
-@cache
 def fingerprint(*packages: str) -> str:
     """Of every module of `packages`, in all their subfolders, whatever the line endings."""
+    return hashlib.sha256(b"".join(map(_digest_of, packages))).hexdigest()[:16]
+
+
+@cache
+def _digest_of(package: str) -> bytes:
     digest = hashlib.sha256()
-    for package in packages:
-        paths = {path.relative_to(ROOT).as_posix(): path for path in (ROOT / package).rglob("*.py")}
-        for name in sorted(paths):
-            if paths[name].is_file():  # an editor's lock file is a link to nothing
-                digest.update(name.encode() + paths[name].read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:16]
+    for folder, subfolders, files in os.walk(ROOT / package):
+        subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
+        for path in sorted(os.path.join(folder, name) for name in files if name.endswith(".py")):
+            if os.path.isfile(path):  # an editor's lock file is a link to nothing
+                with open(path, "rb") as file:
+                    name = path[len(str(ROOT)) :].replace(os.sep, "/")
+                    digest.update(name.encode() + file.read().replace(b"\r\n", b"\n"))
+    return digest.digest()

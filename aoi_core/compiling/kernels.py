@@ -1,4 +1,4 @@
-"""How kernels are compiled, and where the machine code is kept.
+"""How kernels are compiled.
 
 Start with `kernel`: the other decorators trade its generality for time.
 
@@ -16,9 +16,7 @@ benchmarks/decorators.py measures the slot loop without `apart`.
 from __future__ import annotations
 
 import hashlib
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -29,10 +27,11 @@ from numba.core import event
 from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
+from aoi_core.compiling.caching import cached
 from aoi_core.compiling.calls import late_caller
 from aoi_core.compiling.pipelines import LinkOnly, ShortLoops
 from aoi_core.compiling.waiting import Stopwatch
-from aoi_core.fingerprint import BUILT_ON, ROOT, fingerprint
+from aoi_core.fingerprint import ROOT
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -66,7 +65,7 @@ def apart(function: F) -> F:
 
 def spliced(function: F) -> F:
     """Like `inner`, but pasted into its callers before anything is compiled."""
-    return _cached(numba.njit(inline="always", **_OPTIONS)(function))
+    return cached(numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def allocating(function: F) -> F:
@@ -96,7 +95,7 @@ class _Entry(CPUDispatcher):
 
 
 def _entry(function: F, for_kernels: Any, **options: Any) -> F:
-    entry = _cached(numba.njit(**_OPTIONS, **options)(function))
+    entry = cached(numba.njit(**_OPTIONS, **options)(function))
     if not INTERPRETED:
         entry.__class__, entry.for_kernels = _Entry, for_kernels
     return cast(F, entry)
@@ -117,39 +116,13 @@ def instance_of(
     # Only our own source is in the cache's fingerprint, and `callee` may call a user's.
     code = getattr(callee, "py_func", callee).__code__
     is_ours = Path(code.co_filename).is_relative_to(ROOT / template.__module__.partition(".")[0])
-    return _cached(dispatcher) if is_ours and not code.co_freevars else dispatcher
+    return cached(dispatcher) if is_ours and not code.co_freevars else dispatcher
 
 
 @inner
 def at(index: int) -> np.uint64:
     """`index`, known not to be negative, which saves Numba's test for counting from the end."""
     return index if INTERPRETED else np.uint64(index)  # type: ignore[return-value]
-
-
-@contextmanager
-def caching_under(package: str, *subfolders: str) -> Iterator[None]:
-    """Cache what is declared meanwhile under the fingerprint of all that `package` can import.
-
-    Numba itself notices a change only in a kernel's own file. It would go on running the old
-    code of all that the kernel calls, with old constants and the old order of a tuple's fields.
-    """
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    code = fingerprint(*BUILT_ON[package], package)
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "aoi-testbed", code, *subfolders)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = previous
-
-
-def _cached(dispatcher: Any) -> Any:
-    package = dispatcher.__module__.partition(".")[0]
-    if package in BUILT_ON and not INTERPRETED:
-        # With nowhere to write, Numba raises, and the kernel is compiled on every start.
-        with caching_under(package), suppress(RuntimeError):
-            dispatcher.enable_caching()
-    return dispatcher
 
 
 class _Listener(event.Listener):

@@ -51,8 +51,7 @@ def outcomes(
     tasks: list[Task], context: RunContext, workers: int | None, cluster: Pool | None
 ) -> Generator[Ended, None, None]:
     """Each task with its outcome, as it ends. Close the generator to stop the workers."""
-    count = 1 if context.testbed or len(tasks) < 2 else min(workers or usable_cores(), len(tasks))
-    if count == 1 and cluster is None:
+    if cluster is None and (context.testbed or workers == 1):
         yield from _in_this_thread(tasks, context)
         return
     compiled = cache(_is_compiled)
@@ -60,6 +59,10 @@ def outcomes(
     plain = deque([task] for task in tasks if not compiled(task.policy))
     if cluster is not None:
         yield from _distribute(fast + plain, cluster, context)
+        return
+    batches = len(fast) + len(plain)
+    if batches < 2 or (count := min(workers or usable_cores(), batches)) == 1:
+        yield from _in_this_thread(tasks, context)
         return
     # Compiled runs release the interpreter's lock, so threads do; plain Python needs processes.
     with _threads(count, context) as pool:

@@ -31,6 +31,8 @@ def command(
     """Run an experiment, and print each policy's age of information beside the bound."""
     collect_garbage_rarely()  # before the imports, which load Numba
 
+    import numpy  # noqa: F401  # first: deep within other imports, it can take twice as long
+
     from aoi_testbed.cli.printing import print_shortfall, print_summary, print_warnings
     from aoi_testbed.cli.progress import Progress
     from aoi_testbed.running.runner import RunOptions, run_experiment

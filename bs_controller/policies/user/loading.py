@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from aoi_core.compiling.kernels import caching_under
+from aoi_core.compiling.caching import caching_under
 from aoi_core.errors import InputError
 from aoi_core.files.document import suggest
 from aoi_core.files.policies.policy_choice import PolicyChoice

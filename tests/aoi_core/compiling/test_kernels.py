@@ -6,9 +6,11 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from aoi_core.fingerprint import BUILT_ON
+from aoi_core.model.streams import uniform
 from aoi_testbed import load, run
 from bs_controller.policies.built_in import BUILT_IN
 from tests.support.experiments import COMMAND
@@ -25,6 +27,11 @@ station.known.source_age[:], station.known.destination_age[:] = 2, 7
 event.register("numba:compile", compilations := event.RecordingListener())
 BoundPolicy(BUILT_IN["mw-e"], station, None, None)(1, 0.5)
 print(station.weights[0], len(compilations.buffer) > 0)
+"""
+DRAW = """
+import sys, numpy as np
+from aoi_core.model.streams import uniform
+print(uniform(np.uint64(1), 2), "numba.np.arraymath" in sys.modules)
 """
 PEAKS = """
 import numpy as np
@@ -57,6 +64,20 @@ def edit(checkout, name, *changes):
         assert old in text
         text = text.replace(old, new, 1)
     path.write_text(text)
+
+
+def test_a_cached_kernel_runs_without_the_compilers_library(tmp_path):
+    command = [sys.executable, "-c", DRAW]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output(command, cwd=ROOT, env=env).split() for _ in range(2))
+    assert first == [second[0], b"True"]
+    assert second[1] == b"False"
+
+
+def test_with_nowhere_to_cache_a_kernel_is_compiled_and_kept_nowhere_else(checkout):
+    (checkout / "cache").touch()  # where its folder would be
+    assert float(output_in(checkout, DRAW).split()[0]) == uniform(np.uint64(1), 2)
+    assert not list(checkout.rglob("*.nb?"))
 
 
 @pytest.mark.slow

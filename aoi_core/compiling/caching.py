@@ -1,0 +1,98 @@
+"""Where the kernels' machine code is kept, and how a command gets it back quickly."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numba
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
+from numba.core.runtime import rtsys
+
+from aoi_core.fingerprint import BUILT_ON, fingerprint
+
+
+def cached(dispatcher: Any) -> Any:
+    """`dispatcher`, which now has a cache if it is one of this project's and is compiled."""
+    package = dispatcher.__module__.partition(".")[0]
+    if package in BUILT_ON and not numba.config.DISABLE_JIT:
+        dispatcher.py_func.cache_folder = _folder_of(package)
+        dispatcher._cache = _KernelCache(dispatcher.py_func)
+    return dispatcher
+
+
+@contextmanager
+def caching_under(package: str, subfolder: str) -> Iterator[None]:
+    """Keep what is declared meanwhile with `cache=True` beside the kernels of `package`."""
+    folder = os.path.join(_folder_of(package), subfolder)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def _folder_of(package: str) -> str:
+    """It is named by the fingerprint of all that `package` can import.
+
+    Numba itself notices a change only in a kernel's own file. It would go on running the old
+    code of all that the kernel calls, with old constants and the old order of a tuple's fields.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    code = fingerprint(*BUILT_ON[package], package)
+    return os.path.abspath(f"{os.environ.get('NUMBA_CACHE_DIR') or home}/aoi-testbed/{code}")
+
+
+class _Locator(_CacheLocator):
+    """Numba's own would fall back to a folder without the fingerprint, and they touch the disk."""
+
+    def __init__(self, function: Any, file: str) -> None:
+        self._py_file, self._line = file, function.__code__.co_firstlineno
+        self._path = os.path.join(function.cache_folder, self.get_suitable_cache_subpath(file))
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> _Locator:
+        return cls(function, file)
+
+    def get_cache_path(self) -> str:
+        return self._path
+
+    def get_source_stamp(self) -> int:
+        return 0  # the folder's name stands for it
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _KernelCache(FunctionCache):
+    """Where it cannot be read or written, the kernel is compiled on every start."""
+
+    class _impl_class(CompileResultCacheImpl):
+        _locator_classes = (_Locator,)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(signature, _ForLoading(context))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+class _ForLoading:
+    """A Numba target context that gets ready only to run machine code.
+
+    Its own `refresh` imports all that Numba can compile, with SciPy's linear algebra: a fifth of
+    a small command. The compiler still does that before it compiles anything.
+    """
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def refresh(self) -> None:
+        rtsys.initialize(self._context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
