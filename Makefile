@@ -17,9 +17,9 @@ endef
 
 .PHONY: demo radio test test-all test-slower system-packages lint docs test-environment
 
-demo: ## Install in .venv, run the quickstart, and draw it
+demo: ## Install in .venv, run a tenth of the quickstart, and draw it
 	@scripts/environment.sh plain .venv report
-	.venv/bin/aoi-testbed run experiments/quickstart.yaml --out $(DEMO)
+	.venv/bin/aoi-testbed run experiments/quickstart.yaml --set slots=100_000 --out $(DEMO)
 	.venv/bin/aoi-testbed report $(DEMO)
 	@echo "The figure of this table is $(DEMO)/report/quickstart-aoi.png"
 

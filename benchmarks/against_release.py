@@ -44,7 +44,7 @@ RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quick
     "N = 10,000, K = 2,500": wide(10_000, 2500),
     "agents": {"slots": 3000},
 }
-OTHERS = ("figures", "10,000 points", "commands")
+OTHERS = ("figures", "10,000 points", "commands", "demo")
 
 # Each side keeps one process, which does what it is asked for and answers with time and result.
 _WORKER = """
@@ -139,6 +139,24 @@ def compare_points(checkouts: list[Path], count: int) -> None:
     report("10,000 points", times, "wall time of the command")
 
 
+def compare_demos(count: int) -> None:
+    """`make demo` in a new clone, with an empty cache. It needs pip to reach an index."""
+
+    def demo(commit: str) -> float:
+        with tempfile.TemporaryDirectory() as scratch:
+            archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+            subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+            folders = os.environ["PATH"].split(os.pathsep)
+            path = os.pathsep.join(f for f in folders if not Path(f, "..", "pyvenv.cfg").exists())
+            env = environment_of(Path(scratch)) | {"NUMBA_CACHE_DIR": scratch, "PATH": path}
+            began = time.perf_counter()
+            subprocess.run(["make", "demo"], cwd=scratch, env=env, capture_output=True, check=True)
+            return time.perf_counter() - began
+
+    times = [tuple(map(demo, (RELEASE, "HEAD"))) for _ in range(count)]
+    report("demo", times, "the release plays ten times the slots, and draws nothing")
+
+
 def command(checkout: Path, scratch: str, flags: list[str]) -> float:
     began = time.perf_counter()
     subprocess.run(
@@ -174,3 +192,5 @@ if __name__ == "__main__":
             compare_points(both, given.rounds)
         if "commands" in chosen:
             compare_commands(both, given.rounds)
+    if "demo" in chosen:
+        compare_demos(given.rounds)

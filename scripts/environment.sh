@@ -29,7 +29,11 @@ fi
     exit 1
 }
 case "$options" in *--clear) rebuild=yes ;; *) rebuild= ;; esac
-if [ -n "$rebuild" ] || [ ! -x "$venv/bin/pip" ]; then
+installer="$venv/bin/python" pip=
+if [ "$mode" = plain ] && [ ! -e "$venv" ] && "$python" -m pip --help 2>/dev/null | grep -q -- '--python ' &&
+    "$python" -m venv --without-pip "$venv"; then
+    installer=$python pip=pip # along with the rest, which is quicker than venv's own way
+elif [ -n "$rebuild" ] || [ ! -x "$venv/bin/pip" ]; then
     # Debian ships venv's pip apart; another pip can stand in for it without root.
     "$python" -m venv $options "$venv" >/dev/null 2>&1 ||
         { "$python" -m venv $options --without-pip "$venv" &&
@@ -44,6 +48,12 @@ if ! cmp -s pyproject.toml "$stamp"; then
     echo "Installing aoi-testbed[$extras] in $venv"
     # Compiling every module is half of pip's time. Python compiles those that it imports, if it may.
     [ -n "${PYTHONDONTWRITEBYTECODE:-}" ] && bytecode= || bytecode=--no-compile
-    "$venv/bin/python" -m pip install -q $bytecode -e ".[$extras]" "$numpy"
+    install() { "$installer" -m pip ${pip:+--python "$venv/bin/python"} install -q $bytecode "$@"; }
+    if [ -n "$pip" ]; then # pip keeps to one core, so the kernels are compiled beside it
+        install numba msgspec pyyaml
+        "$venv/bin/python" -m sim_backend.precompile >/dev/null 2>&1 & # what it misses, a run compiles
+    fi
+    install -e ".[$extras]" "$numpy" $pip
     cp pyproject.toml "$stamp"
+    wait
 fi

@@ -13,7 +13,7 @@ from aoi_core.fingerprint import BUILT_ON
 from aoi_core.model.streams import uniform
 from aoi_testbed import load, run
 from bs_controller.policies.built_in import BUILT_IN
-from tests.support.experiments import COMMAND
+from tests.support.experiments import COMMAND, QUICKSTART
 from tests.support.paths import ROOT
 
 WEIGHT = """
@@ -146,3 +146,16 @@ def test_a_class_that_is_gone_does_not_spoil_the_cache(tmp_path):
         printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env)
         assert int(printed) == word
         (tmp_path / "mine.py").unlink(missing_ok=True)
+
+
+@pytest.mark.slow
+def test_the_demos_precompiling_needs_few_libraries_and_leaves_nothing_to_compile(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    absent = ("cloudpickle", "filelock", "loky", "polars", "rich", "scipy", "typer", "zmq")
+    code = f"import runpy, sys; sys.modules.update(dict.fromkeys({absent}))\n"
+    code += "runpy.run_module('sim_backend.precompile', run_name='__main__')"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=env, check=True)
+    compiled = set(tmp_path.rglob("*.nbc"))
+    flags = ["--set=slots=100_000", "--set=runs=1", f"--out={tmp_path / 'results'}"]
+    subprocess.run([*COMMAND, "run", QUICKSTART, *flags], env=env, check=True)
+    assert set(tmp_path.rglob("*.nbc")) == compiled
