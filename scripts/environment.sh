@@ -51,7 +51,7 @@ if ! cmp -s pyproject.toml "$stamp"; then
     install() { "$installer" -m pip ${pip:+--python "$venv/bin/python"} install -q $bytecode "$@"; }
     if [ -n "$pip" ]; then # pip keeps to one core, so the kernels are compiled beside it
         install numba msgspec pyyaml
-        "$venv/bin/python" -m sim_backend.precompile >/dev/null 2>&1 & # what it misses, a run compiles
+        "$venv/bin/python" -m sim_backend.fill_cache >/dev/null 2>&1 & # what it misses, a run compiles
     fi
     install -e ".[$extras]" "$numpy" $pip
     cp pyproject.toml "$stamp"

@@ -153,7 +153,7 @@ def test_the_demos_precompiling_needs_few_libraries_and_leaves_nothing_to_compil
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     absent = ("cloudpickle", "filelock", "loky", "polars", "rich", "scipy", "typer", "zmq")
     code = f"import runpy, sys; sys.modules.update(dict.fromkeys({absent}))\n"
-    code += "runpy.run_module('sim_backend.precompile', run_name='__main__')"
+    code += "runpy.run_module('sim_backend.fill_cache', run_name='__main__')"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=env, check=True)
     compiled = set(tmp_path.rglob("*.nbc"))
     flags = ["--set=slots=100_000", "--set=runs=1", f"--out={tmp_path / 'results'}"]
