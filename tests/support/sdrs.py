@@ -1,6 +1,7 @@
 """What the tests of the UHD and SoapySDR drivers share."""
 
 import os
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 from aoi_core.files.document import Node
 from aoi_core.lab.radio_section import parse_radio
-from flowgraphs.radios.clock import ticks
+from flowgraphs.radios.clock import Stamp, ticks
 from flowgraphs.radios.driver import load_driver
 from tests.support.plutos import DOWNLINK, UPLINK, WAVEFORM
 
@@ -71,3 +72,13 @@ def named_radios(config):
         which = {"driver": driver, "args": args} if driver in ("uhd", "soapy") else {"uri": name}
         radios.append(parse_radio(Node.of(which | tuning, "--radio")))
     return radios
+
+
+def soon(front_end, seconds=0.04):
+    return Stamp(front_end.clock, front_end.clock.now()).after(seconds)
+
+
+def receive_for(front_end, seconds):
+    until = time.monotonic() + seconds
+    while time.monotonic() < until:
+        front_end.receive()

@@ -1,8 +1,5 @@
-"""The UHD and SoapySDR drivers, through the real libraries, against what stand-ins really did."""
+"""Bursts leave at their tick, and what becomes of each is reported."""
 
-import os
-import subprocess
-import sys
 import time
 from dataclasses import replace
 from threading import Timer
@@ -10,109 +7,15 @@ from threading import Timer
 import numpy as np
 import pytest
 
-from aoi_core.errors import InputError
 from flowgraphs.frontend import Faults, RadioError, await_outcome
 from flowgraphs.modem.band_plan import Plan
-from flowgraphs.radios.clock import TICKS_PER_SECOND, Stamp, ticks
-from flowgraphs.radios.driver import load_driver
-from flowgraphs.radios.sdr import reference
-from flowgraphs.radios.soapy_stand_in import Air
+from flowgraphs.radios.clock import TICKS_PER_SECOND, ticks
 from tests.deadlines import on_time
-from tests.support.loopback_only import NEEDS_SDR, loopback_only, own_network  # noqa: F401
-from tests.support.plutos import DOWNLINK, RATE, UPLINK, WAVEFORM, eventually, tone
-from tests.support.sdrs import is_off, listen_until, opened, own, settings_of
+from tests.support.loopback_only import NEEDS_SDR, loopback_only  # noqa: F401
+from tests.support.plutos import RATE, WAVEFORM, tone
+from tests.support.sdrs import is_off, listen_until, opened, own, receive_for, settings_of, soon
 
 pytestmark = NEEDS_SDR
-
-
-@pytest.fixture(params=["uhd", "soapy"])
-def driver(request):
-    return request.param
-
-
-@pytest.fixture
-def air(monkeypatch):
-    monkeypatch.setattr(reference, "LOCK_SECONDS", 0.05)
-    with Air(loss_db=40) as air:
-        yield air
-
-
-def soon(front_end, seconds=0.04):
-    return Stamp(front_end.clock, front_end.clock.now()).after(seconds)
-
-
-def receive_for(front_end, seconds):
-    until = time.monotonic() + seconds
-    while time.monotonic() < until:
-        front_end.receive()
-
-
-@pytest.mark.parametrize(
-    ("side", "receives", "transmits"), [("base", UPLINK, DOWNLINK), ("node", DOWNLINK, UPLINK)]
-)
-def test_settings_reach_the_radio(air, driver, side, receives, transmits):
-    radio = air.add("r")
-    settings = settings_of(driver, radio, tx_gain=41.25, rx_gain=17, crystal_ppm=7)
-    with opened(settings, side, replace(WAVEFORM, correction_ppm=3)):
-        state = radio.state()
-    tuned = (state.rx_frequency * (1 + 10e-6), state.tx_frequency * (1 + 10e-6))
-    assert tuned == pytest.approx((receives, transmits), abs=10)
-    assert (state.tx_gain, state.rx_gain, state.tx_rate, state.rx_rate) == (41.25, 17, RATE, RATE)
-
-
-def test_the_transmit_gain_defaults_to_the_lowest(air, driver):
-    radio = air.add("r")
-    with opened(settings_of(driver, radio, tx_gain=None)):
-        assert (radio.state().tx_gain, radio.state().rx_gain) == (0, 38)
-
-
-@pytest.mark.parametrize(
-    ("model", "changes", "message"),
-    [
-        ("b210", {"tx_gain": -30}, "tx_gain -30 dB.*from 0 dB to 89.75 dB"),
-        ("n210", {"rx_gain": 40}, "rx_gain 40 dB.*from 0 dB to 31.5 dB"),
-        ("n210", {"tx_gain": 10.2}, "reads back 10 dB as its tx_gain.*such as 10 dB"),
-        ("b210", {"tx_antenna": "RX2"}, "no tx_antenna RX2.*one of TX/RX"),
-        ("b210", {"rx_antenna": "tx/rx"}, "send and receive on TX/RX.*RX2"),
-        ("b210", {"channel": 5}, "no channel 5"),
-        ("b210", {"reference": "gpsdo"}, "10 MHz from `gpsdo`; it offers internal, external"),
-        ("receive-only", {}, "receive-only"),
-    ],
-)
-def test_what_the_radio_cannot_do_is_refused_with_what_it_can(air, driver, model, changes, message):
-    radio = air.add("r", model)
-    with own(settings_of(driver, radio, **changes)) as owned:
-        with pytest.raises(InputError, match=message):
-            owned.open("base", WAVEFORM)
-        assert is_off(radio)
-    assert not radio.state().is_open
-
-
-def test_a_half_duplex_radio_is_refused_and_doctor_is_told_why(air):
-    with own(settings_of("soapy", air.add("r", "half-duplex"))) as owned:
-        assert "is half-duplex" in owned.describe()["error"]
-        with pytest.raises(InputError, match="listens on one link while it sends on the other"):
-            owned.open("base", WAVEFORM)
-
-
-@pytest.mark.parametrize(
-    ("model", "megasamples"),
-    [("b210", [1, 3, 4, 5, 7, 9]), ("n210", [1, 100 / 32, 100 / 24, 5, 100 / 14, 10])],
-)
-def test_each_device_gets_a_rate_that_it_makes(air, driver, model, megasamples):
-    """An N210's come from 100 MHz by an even divider. A B210's master clock has to follow."""
-    radio, rates = air.add("r", model), []
-    with own(settings_of(driver, radio)) as owned:
-        for modem in (1, 3, 4, 5, 7, 9):
-            with owned.open("node", replace(WAVEFORM, sample_rate=modem * RATE, listens=False)):
-                rates.append((radio.state().tx_rate / RATE, radio.state().rx_rate / RATE))
-    assert rates == [pytest.approx((each, each)) for each in megasamples]
-
-
-def test_a_rate_beyond_the_device_is_refused(air, driver):
-    settings = settings_of(driver, air.add("r", "n210"), downlink=UPLINK + 50_000_000)
-    with own(settings) as owned, pytest.raises(InputError, match=r"needs 40 MS/s.*to 25 MS/s"):
-        owned.open("node", replace(WAVEFORM, sample_rate=40 * RATE))
 
 
 @pytest.mark.realtime
@@ -331,16 +234,6 @@ def test_the_acknowledged_tail_of_a_late_burst_is_not_taken_for_the_next(
         assert front_end.faults().late_bursts == 1 + tail_runs_over
 
 
-def test_a_named_antenna_is_set_even_if_the_radio_is_on_it(air, monkeypatch):
-    """Until one is set, a LimeSDR Mini picks its own whenever it is tuned."""
-    import SoapySDR
-
-    chosen = []
-    monkeypatch.setattr(SoapySDR.Device.__base__, "setAntenna", lambda *a: chosen.append(a[-1]))
-    with opened(settings_of("soapy", air.add("r"), tx_antenna="TX/RX", rx_antenna="RX2")):
-        assert sorted(chosen) == ["RX2", "TX/RX"]
-
-
 def test_a_radio_that_keeps_quiet_about_late_bursts_is_warned_of(air, monkeypatch):
     """As a module does that leaves `readStreamStatus` to SoapySDR's base class."""
     import SoapySDR
@@ -352,120 +245,3 @@ def test_a_radio_that_keeps_quiet_about_late_bursts_is_warned_of(air, monkeypatc
         facts = owned.self_test()
     assert facts["late_burst_reported"] is False
     assert "did not report a burst that was late on purpose" in facts["warnings"][0]
-
-
-def test_a_reference_that_is_not_there_is_an_error(air, driver):
-    with own(settings_of(driver, air.add("r", "n210"), reference="external")) as owned:
-        facts = owned.describe()
-        with pytest.raises(RadioError, match="not locked to its external 10 MHz"):
-            owned.open("base", WAVEFORM)
-    assert (facts["reference_locked"], "not locked" in facts["error"]) == (False, True)
-
-
-@pytest.mark.slow
-def test_a_pps_that_is_not_there_is_an_error(air, driver):
-    radio = air.add("r", reference=True)
-    with own(settings_of(driver, radio, reference="external")) as owned:
-        assert "sees no pulse at its external PPS input" in owned.describe()["error"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["external", "gpsdo"])
-def test_radios_on_one_reference_find_the_same_edge_and_notice_its_loss(air, driver, source):
-    wired = {"reference": True, "pps": True, "gpsdo": True}
-    radios = [air.add("a", "b210", ppm=9, **wired), air.add("b", "n210", ppm=-9, **wired)]
-    one, other = (settings_of(driver, radio, reference=source) for radio in radios)
-    at_3_megasamples = replace(WAVEFORM, sample_rate=3 * RATE, listens=False)
-    with opened(one, "node", at_3_megasamples) as first, opened(other) as second:
-        now = time.monotonic()
-        since = [
-            r.clock_ns(now) - e.clock.pps_edge for r, e in zip(radios, (first, second), strict=True)
-        ]
-        assert (since[0] - since[1] + 100) % TICKS_PER_SECOND < 200
-        if source == "external":
-            radios[0].change(reference=False)
-            with pytest.raises(RadioError, match="not locked"):
-                receive_for(first, 10)
-
-
-@pytest.mark.parametrize(
-    ("model", "listens"),
-    [("b210", True), ("n210", False), pytest.param("n210", True, marks=pytest.mark.slow)],
-)
-def test_an_unplugged_radio_fails_and_opens_again_when_it_is_back(air, driver, model, listens):
-    radio, waveform = air.add("r", model), replace(WAVEFORM, listens=listens)
-    with own(settings_of(driver, radio)) as owned:
-        front_end = owned.open("node", waveform)
-        radio.unplug()
-        with pytest.raises(RadioError, match="unplugged"):
-            receive_for(front_end, 10)
-        front_end.close()
-        assert "was not found" in owned.describe()["error"]
-        radio.plug_in()
-        with owned.open("node", waveform) as front_end:
-            assert await_outcome(front_end.send(tone())) == "sent"
-    assert is_off(radio)
-
-
-def test_a_radio_that_was_replugged_between_runs_needs_no_second_try(air, driver):
-    radio = air.add("r")
-    with own(settings_of(driver, radio)) as owned:
-        radio.unplug()
-        radio.plug_in()
-        assert len(owned.open("base", WAVEFORM).receive())
-
-
-def test_an_absent_radio_is_taken_as_soon_as_it_comes(air, driver, monkeypatch):
-    monkeypatch.setattr("flowgraphs.radios.sdr.radio._RETRY_SECONDS", 0.02)
-    (radio := air.add("r")).unplug()
-    with own(settings_of(driver, radio)):
-        radio.plug_in()
-        assert eventually(lambda: radio.state().is_open)
-    assert not radio.state().is_open
-
-
-def test_one_radio_has_one_owner_through_either_library(air):
-    radio = air.add("r")
-    with own(settings_of("uhd", radio)), own(soapy := settings_of("soapy", radio)) as rival:
-        assert "is in use by another agent" in rival.describe()["error"]
-        load_driver("soapy").silence(soapy, False)  # its owner is idle, and vouches for it
-        assert radio.state().is_open
-
-
-def test_another_radio_is_never_opened_in_place_of_the_one_named(air, driver):
-    radio = air.add("r")
-    settings = settings_of(driver, radio)
-    with own(replace(settings, args=settings.args.replace("serial=r", "serial=s"))) as owned:
-        assert "serial=s,model=b210 was not found" in owned.describe()["error"]
-        assert not radio.state().is_open
-
-
-def test_the_broadcast_address_of_any_subnet_is_refused_before_uhd_sees_it(air, monkeypatch):
-    monkeypatch.setattr("uhd.usrp.MultiUSRP", lambda args: pytest.fail("UHD was asked"))
-    settings = replace(settings_of("uhd", air.add("r")), args="type=usrp2,addr=10.1.1.127")
-    with own_network():
-        address = ["ip", "address", "add", "10.1.1.1/25", "broadcast", "+", "dev", "lo"]
-        subprocess.run(address, check=True)
-        with own(settings) as owned:
-            assert "is a broadcast address on this host" in owned.describe()["error"]
-
-
-@pytest.mark.slow
-def test_the_radio_option_uses_exactly_the_radios_named(air, pytestconfig):
-    one, other, unnamed = (air.add(serial) for serial in ("one", "other", "unnamed"))
-    command = [sys.executable, "-m", "pytest", "-q", "tests/flowgraphs/radios/test_any_radio.py"]
-    command += ["-k", "arrive_whole", "-p", "no:cacheprovider"]
-    command += ["--radio", f"uhd:{one.uhd_args}", "--radio", f"soapy:{other.soapy_args}"]
-    tuning = {"AOI_UPLINK": "2.41GHz", "AOI_DOWNLINK": "2.47GHz", "AOI_TX_GAIN": "60"}
-    options = {"cwd": pytestconfig.rootpath, "capture_output": True, "text": True}
-    assert "1 passed" in subprocess.run(command, env=os.environ | tuning, **options).stdout
-    assert {round(burst.frequency, -3) for burst in one.bursts()} == {2.41e9, 2.47e9}
-    assert (other.state().rx_frequency, unnamed.bursts()) == (pytest.approx(2.47e9), [])
-
-
-def test_the_libraries_versions_are_known():
-    versions = {
-        name: get() for d in ("uhd", "soapy") for name, get in load_driver(d).libraries.items()
-    }
-    assert versions["UHD"].startswith(("3.", "4."))
-    assert versions["SoapySDR"].startswith("0.")
