@@ -10,6 +10,7 @@ from aoi_core.files.experiment import Experiment, Point
 from aoi_core.model.network import Network
 from aoi_core.model.scenario import Scenario
 from bs_controller.bounds import closed_forms
+from bs_controller.bounds.age_tails import outgrown_decay
 
 _TOO_LARGE = "the informed bound, which would take minutes on a network this large"
 _NO_OPTIMUM = "the informed optimum, as this network has too many joint ages to solve in seconds"
@@ -47,7 +48,7 @@ def point_bounds(scenario: Scenario, informed: bool) -> LowerBounds:
 
 def _why_infinite(network: Network) -> str | None:
     for number, source in enumerate(network.sources, 1):
-        if closed_forms.has_no_finite_mean(source):
+        if outgrown_decay(source):
             return (
                 f"the bounds are infinite, as source {number}'s penalty has no finite mean under "
                 "any policy"

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_core.files.document import Node
-from aoi_core.model.laws import Bernoulli
-from aoi_core.model.loss_models import LossModel, Memoryless, Replay, as_two_states
-from aoi_core.model.network import Network, Source, parse_assumed, parse_network
+from aoi_core.model.network import Network, parse_assumed, parse_network
 from aoi_testbed.results.schema import Run, StoredPoint
+from bs_controller.bounds.age_tails import outgrown_decay
 
 _LARGE_SHARE = 0.05  # of all the penalty, in one tooth of one source's sawtooth
 _SHORTEST_STARVED = 100  # slots; in a shorter wait, a source may only be starting up
@@ -65,17 +64,15 @@ class PenaltyCheck:
     def _infinite(self, shares: list[float], scope: str, condition: str) -> Doubt | None:
         live = "traffic" in self.point.scenario
         for number, (source, share) in enumerate(zip(self._network.sources, shares, strict=True)):
-            if (growth := source.penalty.growth) > 1:
-                decay = max(_loss_decay(source, share), 0 if live else _wait_decay(source))
-                if growth * decay >= 1 - 1e-12:
-                    return Doubt(
-                        "no finite mean",
-                        f"has no finite mean {scope}: its average grows with the run's length. "
-                        f"Source {number + 1}'s penalty grows by a factor of "
-                        f"{growth:.4g} a slot, and the chance of its age falls only by "
-                        f"{1 / decay:.4g}, {condition}. Give a penalty that grows more slowly, or "
-                        "compare quantiles of the age.",
-                    )
+            if decay := outgrown_decay(source, share, is_live=live):
+                return Doubt(
+                    "no finite mean",
+                    f"has no finite mean {scope}: its average grows with the run's length. "
+                    f"Source {number + 1}'s penalty grows by a factor of "
+                    f"{source.penalty.growth:.4g} a slot, and the chance of its age falls only by "
+                    f"{1 / decay:.4g}, {condition}. Give a penalty that grows more slowly, or "
+                    "compare quantiles of the age.",
+                )
         return None
 
     def _starved(self, runs: Sequence[Run]) -> Doubt | None:
@@ -137,27 +134,3 @@ def is_starved(point: StoredPoint, runs: Sequence[Run]) -> np.ndarray:
 def _overflow(infinite: Doubt | None) -> Doubt:
     rest = f"It {infinite.text}" if infinite else "Give a penalty that grows more slowly."
     return Doubt("overflow", f"overflowed, passing 1e150, and is left empty. {rest}")
-
-
-def _wait_decay(source: Source) -> float:
-    """The limit of P(z > a + 1)/P(z > a) for the age z of the source's freshest packet."""
-    return 1 - source.generation.rate if isinstance(source.generation, Bernoulli) else 0.0
-
-
-def _loss_decay(source: Source, share: float) -> float:
-    """The same for the wait until a packet crosses both links, if it is granted with `share`.
-
-    It is the largest eigenvalue of the links' joint chain, with each state's chance of failing.
-    """
-    if isinstance(source.uplink, Memoryless) and isinstance(source.downlink, Memoryless):
-        return 1 - share * source.reliability  # spares a large network its eigenvalues
-    (up_moves, up), (down_moves, down) = _chain(source.uplink), _chain(source.downlink)
-    failing = np.kron(up_moves, down_moves) * (1 - share * np.kron(up, down))
-    return float(np.abs(np.linalg.eigvals(failing)).max())
-
-
-def _chain(link: LossModel) -> tuple[list[list[float]], list[float]]:
-    """Its transition matrix and each state's reliability. A recording's outages are bounded."""
-    chain = as_two_states(Memoryless(1.0) if isinstance(link, Replay) else link)
-    moves = [[1 - chain.to_bad, chain.to_bad], [chain.to_good, 1 - chain.to_good]]
-    return moves, [chain.good, chain.bad]

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.errors import InputError
-from aoi_core.model.laws import Bernoulli, is_fixed
+from aoi_core.model.laws import is_fixed
 from aoi_core.model.loss_models import Memoryless
 from aoi_core.model.network import Network, Source
 
@@ -22,13 +22,6 @@ def why_no_bound(network: Network) -> str | None:
     if not all(map(is_fixed, network.columns.delay)):
         return "the bounds assume a fixed delay, and the delay here varies"
     return None
-
-
-def has_no_finite_mean(source: Source) -> bool:
-    """Whether the penalty grows faster than long ages get rare, even with a grant in every slot."""
-    law = source.generation
-    renewal = min(source.reliability, law.rate if isinstance(law, Bernoulli) else 1)
-    return (1 - renewal) * source.penalty.growth >= 1
 
 
 def water_fill(weights: Floats, caps: Floats, budget: float) -> Floats:
