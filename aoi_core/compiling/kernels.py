@@ -8,7 +8,7 @@ Start with `kernel`: the other decorators trade its generality for time.
 | `inner` | What only kernels call | Python runs it as it is, and compiles nothing |
 | `apart` | A slot loop, or a part that not every run has | It is compiled only once it is reached |
 | `spliced` | A function that returns a view of an array | Numba allows that nowhere else |
-| `allocating` | What calls a user's compiled policy | That policy may make arrays |
+| `allocating` | A user's compiled policy, and what calls it | They may make arrays |
 
 benchmarks/decorators.py measures the slot loop without `apart`.
 """
@@ -69,7 +69,7 @@ def spliced(function: F) -> F:
 
 
 def allocating(function: F) -> F:
-    """Like `inner`, but with Numba's reference counts: for a wrapper round a user's function."""
+    """Like `inner`, but with Numba's reference counts: for a user's function, or its caller."""
     dispatcher = numba.njit(**_INNER | {"_nrt": True, "error_model": "python"})(function)
     if not INTERPRETED:
         dispatcher.__class__ = _Linked

@@ -56,7 +56,7 @@ def _describe(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> tupl
     for field in value:
         kind = type(field)
         if kind is _ARRAY and field.flags.carray and (shape := field.shape):
-            words.append(_DATA_OF[id(field) // _WORD_BYTES])
+            words.append(_DATA_OF[id(field) // _WORD_BYTES])  # `data_of`, without a call
             words += shape
             layout.append((len(shape), field.dtype))
         elif isinstance(field, tuple):

@@ -35,24 +35,25 @@ def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     """The records that `execute` would give. Each run's `seconds` is its share of the whole."""
     records: list[Run] = []
     while len(records) < len(tasks):
-        with _python_turn:
-            records += _execute_some(tasks[len(records) :], context)
+        records += _execute_some(tasks[len(records) :], context)
     return records
 
 
 def _execute_some(tasks: list[Task], context: RunContext) -> list[Run]:
-    began, runs, loops = time.monotonic(), [], []
-    for task in tasks:
-        policy = BUILT_IN[task.policy.name]
-        runs.append(ActiveRun(task, context, LoadedPolicy(policy, dict)))
-        loops.append(CompiledLoop(task.scenario, task.run, policy))
-        if time.monotonic() - began > _SET_UP_SECONDS:
-            break
-    for play in joint_calls([run.controller for run in runs], loops):
-        _python_turn.release()
-        try:
-            play()
-        finally:
-            _python_turn.acquire()
-    pace = (time.monotonic() - began) / sum(run.task.size for run in runs)
-    return [run.record(pace * run.task.size) for run in runs]
+    with _python_turn:
+        began, runs, loops = time.monotonic(), [], []
+        for task in tasks:
+            policy = BUILT_IN[task.policy.name]
+            runs.append(ActiveRun(task, context, LoadedPolicy(policy, dict)))
+            loops.append(CompiledLoop(task.scenario, task.run, policy))
+            if time.monotonic() - began > _SET_UP_SECONDS:
+                break
+        calls = joint_calls([run.controller for run in runs], loops)
+        play = next(calls, None)
+    while play:
+        play()
+        with _python_turn:
+            play = next(calls, None)
+    with _python_turn:
+        pace = (time.monotonic() - began) / sum(run.task.size for run in runs)
+        return [run.record(pace * run.task.size) for run in runs]

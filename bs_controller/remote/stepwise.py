@@ -29,7 +29,6 @@ from bs_controller.remote.connections.roster import Member
 # time for the others. A radio listens for a little less, to leave time for its answer.
 _TRANSMIT_SHARE, _RELAY_SHARE, _DEQUEUE_SHARE = 0.5, 0.7, 0.4
 _UPLINK_SHARE, _DOWNLINK_SHARE = 0.55, 0.8
-_OK = int(Fate.OK)
 
 
 class StepwiseBackend(AgentBackend):
@@ -72,7 +71,7 @@ class StepwiseBackend(AgentBackend):
             self._lose_uplink(sent, base.absence)
             relayed, forwarded, bursts = None, [], []
         else:
-            forwarded = [sent[k] for k, fate in enumerate(relayed.fates) if fate == _OK]
+            forwarded = [sent[k] for k, fate in enumerate(relayed.fates) if fate == Fate.OK]
             bursts = [relayed.burst] if relayed.burst else []
         if self._backlogs.fifo_hosts:
             self._dequeue(slot, forwarded, answers)

@@ -4,11 +4,13 @@ import json
 import os
 import resource
 import signal
+import socket
 
 import psutil
 import pytest
 
 from aoi_testbed import InputError, load, open_results, run
+from tests.support.agents import free_port
 from tests.support.sweeps import cli, is_gone, journal, policy_file, started, until, write
 
 
@@ -96,3 +98,32 @@ def test_ctrl_c_ends_worker_processes_and_keeps_their_snapshots(endless):
     assert "Traceback" not in errors
     assert open_results(out).table()["slots"].min() > 0
     until(lambda: all(map(is_gone, children)), 30)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_has_its_agents_last_counters(tmp_path):
+    """An application keeps sending until the command ends, and counts what comes out."""
+    with socket.socket(type=socket.SOCK_DGRAM) as application:
+        application.bind(("127.0.0.1", 0))
+        application.settimeout(0.002)
+        listen, received = free_port(socket.SOCK_DGRAM), 0
+        traffic = {1: {"listen": listen, "deliver": application.getsockname()[1]}}
+        network = {"sources": 1, "channels": 1, "generation": {"periodic": 1}}
+        path = write(
+            tmp_path, slots=10**9, runs=1, policies=["mw-e"], network=network, traffic=traffic
+        )
+        with started("run", path, "--out", tmp_path / "out", "--backend", "agents") as process:
+            while True:
+                has_ended = process.poll() is not None
+                application.sendto(b"reading", ("127.0.0.1", listen))
+                try:
+                    application.recv(100)
+                except TimeoutError:
+                    if has_ended:
+                        break
+                else:
+                    received += 1
+                    if received == 300:
+                        process.send_signal(signal.SIGINT)
+    (result,) = open_results(tmp_path / "out").to_dict()["results"]
+    assert result["details"][0]["traffic"]["1"]["delivered"] == received >= 300
