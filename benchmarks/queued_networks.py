@@ -18,7 +18,7 @@ from numba import njit
 
 from aoi_testbed import load, run
 
-QUEUES = ["none", *({"fifo": capacity} for capacity in (1, 2, 5, 10, 30)), "freshest"]
+QUEUES = ["none", *({"fifo": capacity} for capacity in (1, 2, 5, 10, 100)), "freshest"]
 
 
 @njit
@@ -84,6 +84,8 @@ def main() -> None:
             f"{name:>8}: {np.exp(np.log(column).mean()):.2f} of randomized's age in the geometric "
             f"mean, at worst {column.max():.3f}; it loses on {(column > 1).sum()} of {len(column)}"
         )
+    ours, papers = np.array(rows).T
+    print(f"mw-e has at most {(ours / papers).max():.2f} times the age that it has with α/μ")
 
 
 if __name__ == "__main__":

@@ -13,38 +13,58 @@ from functools import lru_cache
 import numpy as np
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.model.network import Source
+from aoi_core.model.laws import is_fixed
+from aoi_core.model.network import Network, Source
 from aoi_core.model.queues import Discipline
+from bs_controller.bounds.closed_forms import optimal_probabilities
 
 _UNBOUNDED = 10_000  # packets: the capacity that stands for none, so that every age is finite
 _EXPONENTS, _MARGINS = np.linspace(0, 1, 160), np.geomspace(1e-3, 10, 160)  # of a grid of shares
+_MOST_KINDS = 20_000  # of source: the grids of more are thinned, which bounds their memory
+_BITS = 12  # that are kept of a factor, as the last ones differ between processors
 _HALVINGS = 48  # of the range of a grant's price
 
 
-def queue_scales(sources: tuple[Source, ...], channels: int) -> Floats:
+def queue_scales(network: Network) -> Floats:
     """(N,) what multiplies τ̂S − τ̂D. If no source has a queue, it is near α/μ."""
-    return _scales(sources, channels).copy()
+    loads = [_load(source) for source in network.sources if source.queue.is_unbounded]
+    if max(loads, default=0) > 1 or sum(loads) >= network.channels:  # no age has a mean to lower
+        return np.array(network.columns.priority) / optimal_probabilities(network)
+    return _scales(network.sources, network.channels).copy()
+
+
+def _load(source: Source) -> float:
+    """The share of all slots that it takes to send every packet."""
+    return 1 / source.generation.mean / source.uplink.reliability
 
 
 @lru_cache(maxsize=16)
 def _scales(sources: tuple[Source, ...], channels: int) -> Floats:
     kinds = {source: kind for kind, source in enumerate(dict.fromkeys(sources))}
     own = np.array([kinds[source] for source in sources])
-    shares = np.array([_grid(source, channels / len(sources)) for source in kinds])
+    stride = 1 + len(kinds) // _MOST_KINDS
+    shares = np.array([_grid(source, channels / len(sources), stride) for source in kinds])
     ages, gains = np.stack([ages_under(*pair) for pair in zip(kinds, shares, strict=True)], axis=1)
     priority = np.array([source.priority for source in kinds])
     costs = priority[:, np.newaxis] * ages
     price, chosen = _best_shares(shares, costs, own, channels)
-    # A grant saves just its price, or more for a source that has one in every slot.
+    # A grant saves just its price, or more for a source that has all that it can use.
     last_saving = (costs[:, -2] - costs[:, -1]) / (shares[:, -1] - shares[:, -2])
-    return np.maximum(price, last_saving[own] * (shares[own, chosen] == 1)) / gains[own, chosen]
+    saving = np.maximum(price, last_saving[own] * (chosen == shares.shape[1] - 1))
+    fraction, exponent = np.frexp(saving / gains[own, chosen])
+    return np.ldexp(np.round(fraction * 2**_BITS), exponent - _BITS)
 
 
-def _grid(source: Source, even_share: float) -> Floats:
+def _is_foreseeable(source: Source) -> bool:
+    """Whether it can send only in slots that the station knows, and so wastes no grant."""
+    return source.queue.discipline == Discipline.NONE and is_fixed(source.generation)
+
+
+def _grid(source: Source, even_share: float, stride: int) -> Floats:
     """Rising μ up to 1. They are dense just above the source's load, where a FIFO's age falls."""
-    load = 1 / source.generation.mean / source.uplink.reliability
-    shares = np.append((even_share / 1000) ** _EXPONENTS, load * (1 + _MARGINS))
-    return np.append(np.sort(np.minimum(shares, 0.999)), 1)
+    shares = np.append((even_share / 1000) ** _EXPONENTS, _load(source) * (1 + _MARGINS))
+    most = 1 / source.generation.mean if _is_foreseeable(source) else 1
+    return most * np.append(np.sort(np.minimum(shares[::stride], 0.999)), 1)
 
 
 def ages_under(source: Source, shares: Floats) -> tuple[Floats, Floats]:
@@ -53,13 +73,16 @@ def ages_under(source: Source, shares: Floats) -> tuple[Floats, Floats]:
     The first is exact for `freshest` and `none`, and approximate for a FIFO queue.
     """
     service, downlink = source.uplink.reliability * shares, source.downlink.reliability
-    period, between_deliveries = source.generation.mean, 1 / (service * downlink)
+    period = source.generation.mean
+    between_deliveries: Floats = 1 / (service * downlink)
     if source.queue.is_freshest:
         return between_deliveries, between_deliveries
+    if _is_foreseeable(source):
+        return between_deliveries - period + 1, between_deliveries
     if source.queue.discipline == Discipline.NONE:
         return period * (between_deliveries - 1) + 1, between_deliveries
     wait, gap = _fifo(source, service)
-    after_losses: Floats = (1 / downlink - 1) / service
+    after_losses = (1 / downlink - 1) / service
     return wait + gap / downlink - period, wait + gap - period + after_losses
 
 
@@ -70,7 +93,7 @@ def _fifo(source: Source, service: Floats) -> tuple[Floats, Floats]:
     source. For any other, log σ is divided by its share of that case's variance, as in a diffusion.
     """
     law, capacity = source.generation, source.queue.capacity or _UNBOUNDED
-    rate, service = min(1 / law.mean, 1 - 1e-9), np.minimum(service, 1 - 2e-9)
+    rate, service = min(1 / law.mean, 1 - 1e-8), np.minimum(service, 1 - 1e-12)
     service = np.where(abs(service / rate - 1) < 1e-9, rate * (1 - 1e-6), service)  # σ = 1 is 0/0
     spread, of_service = max(law.mean_square * rate**2 - 1, 0), service * (1 - service)
     log_sigma = np.log(rate * (1 - service) / (service * (1 - rate)))

@@ -82,9 +82,7 @@ class View(NamedTuple):
             feedback_delay=feedback_delay,
             generation_rate=rate,
             probability=probability,
-            scale=queue_scales(network.sources, network.channels)
-            if network.has_queues
-            else priority / probability,
+            scale=queue_scales(network) if network.has_queues else priority / probability,
             source_age=np.zeros(len(rows)),
             destination_age=np.zeros(len(rows)),
             acknowledged=np.zeros(len(rows), np.int64),

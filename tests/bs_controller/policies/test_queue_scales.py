@@ -33,7 +33,7 @@ def test_without_queues_they_are_the_papers(channels):
             (level, high) if np.minimum(level * shares, 1).sum() < channels else (low, level)
         )
     expected = priority / np.minimum(level * shares, 1)
-    assert queue_scales(network.sources, channels) == pytest.approx(expected, rel=0.05)
+    assert queue_scales(network) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize("capacity", [1, 2, 7])
@@ -82,7 +82,7 @@ def test_they_are_finite_and_positive_at_the_limits(network, data):
     network |= {key: extremes[key] for key in kept}
     network["queue"] = each("freshest", "fifo", {"fifo": 10**6}, *QUEUES)
     parsed = scenario_of(network, policies="randomized").network
-    scales = queue_scales(parsed.sources, parsed.channels)
+    scales = queue_scales(parsed)
     assert ((scales > 0) & (scales < np.inf)).all()
 
 
@@ -108,3 +108,36 @@ def test_equal_sources_are_not_all_served_in_part():
     network["generation"] = {"periodic": 3}
     keys = {"slots": 20_000, "warmup": 2000, "policies": ["mw-e", "randomized"]}
     assert ratio(load(keys | {"network": network})) < 0.9
+
+
+def with_the_papers_factor(view):
+    return view.priority / view.probability * (view.destination_age - view.source_age)
+
+
+@pytest.mark.parametrize(
+    ("channels", "sources"),
+    [
+        (1, [(4, {"fifo": 1}), (4, {"fifo": 100}), (4, {"fifo": 100}), (100, "none")]),
+        (2, [(1, "fifo"), (3, "freshest"), (3, "freshest")]),
+        (1, [(1, "fifo"), (3, "freshest")]),
+    ],
+    ids=["a source that wastes no grant", "one that needs every slot", "no stable policy"],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_they_do_no_worse_than_the_papers_on_mixed_queues(channels, sources):
+    network = {"sources": len(sources), "channels": channels, "queue": [q for _, q in sources]}
+    network["generation"] = [{"periodic": period} for period, _ in sources]
+    policies = ["mw-e", with_the_papers_factor]
+    ours, papers = by_policy(
+        load({"slots": 3000, "network": network, "policies": policies})
+    ).values()
+    assert ours["ewsaoi"] <= 1.01 * papers["ewsaoi"]
+
+
+@settings(max_examples=30)
+@given(networks(), st.sampled_from(QUEUES))
+def test_the_last_bits_of_the_arithmetic_do_not_reach_them(network, queue):
+    """Those differ between processors, and would change who is granted."""
+    nudged = network | {"priority": [priority * (1 + 1e-13) for priority in network["priority"]]}
+    one, other = (scenario_of(each | {"queue": queue}).network for each in (network, nudged))
+    assert queue_scales(one).tolist() == queue_scales(other).tolist()
