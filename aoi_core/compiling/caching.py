@@ -8,7 +8,12 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, _CacheLocator
+from numba.core.caching import (
+    CompileResultCacheImpl,
+    FunctionCache,
+    _CacheLocator,
+    _SourceFileBackedLocatorMixin,
+)
 from numba.core.runtime import rtsys
 
 from aoi_core.fingerprint import BUILT_ON, fingerprint
@@ -45,11 +50,11 @@ def _folder_of(package: str) -> str:
     return os.path.abspath(f"{os.environ.get('NUMBA_CACHE_DIR') or home}/aoi-testbed/{code}")
 
 
-class _Locator(_CacheLocator):
+class _Locator(_SourceFileBackedLocatorMixin, _CacheLocator):
     """Numba's own would fall back to a folder without the fingerprint, and they touch the disk."""
 
     def __init__(self, function: Any, file: str) -> None:
-        self._py_file, self._line = file, function.__code__.co_firstlineno
+        self._py_file, self._lineno = file, function.__code__.co_firstlineno
         self._path = os.path.join(function.cache_folder, self.get_suitable_cache_subpath(file))
 
     @classmethod
@@ -58,12 +63,6 @@ class _Locator(_CacheLocator):
 
     def get_cache_path(self) -> str:
         return self._path
-
-    def get_source_stamp(self) -> int:
-        return 0  # the folder's name stands for it
-
-    def get_disambiguator(self) -> str:
-        return str(self._line)
 
 
 class _KernelCache(FunctionCache):

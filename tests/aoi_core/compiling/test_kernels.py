@@ -159,3 +159,15 @@ def test_the_demos_precompiling_needs_few_libraries_and_leaves_nothing_to_compil
     flags = ["--set=slots=100_000", "--set=runs=1", f"--out={tmp_path / 'results'}"]
     subprocess.run([*COMMAND, "run", QUICKSTART, *flags], env=env, check=True)
     assert set(tmp_path.rglob("*.nbc")) == compiled
+
+
+@pytest.mark.slow
+def test_a_kernel_that_was_edited_beside_an_open_session_is_not_remembered(checkout):
+    (path,) = checkout.rglob("streams.py")
+    original = path.read_text()
+    edited = original.replace("2.0**-53", "2.0**-54")
+    session = "from aoi_core.fingerprint import fingerprint; fingerprint('aoi_core')\n"
+    session += f"import pathlib; pathlib.Path({str(path)!r}).write_text({edited!r})"
+    halved = float(output_in(checkout, session + DRAW).split()[0])
+    path.write_text(original)
+    assert float(output_in(checkout, DRAW).split()[0]) == 2 * halved
