@@ -97,15 +97,23 @@ class Batch:
     def start(self, index: int, seed: int, run: int) -> None:
         """Put a new run in row `index`, and play it up to its first counted decision."""
         new = self._new_run(seed, run)
+        if not self.is_started:  # compile all now, so that Ctrl-C cannot leave a step half played
+            self._put(index, new)
+            for _ in range(self._scenario.network.grant_lead + 2):
+                _advance(self._table, index, index + 1)
+        self._put(index, new)
+        _advance(self._table, index, index + 1)
+        self.is_started = True
+
+    def _put(self, index: int, new: _Run) -> None:
         known = new.station.known
         put_row(self._stacks, index, new)
         for name in ("slot", "channels", "grant_lead", "run", "transmission_cost"):
             self._views[name][index] = getattr(known, name)
         features.describe_network(known, self.features[index])
         self._known.pop(index, None)
-        self.is_over[index], self.is_started = False, True
+        self.is_over[index] = False
         self._inputs.source = self._outputs.target = 0  # those of the last step are gone
-        _advance(self._table, index, index + 1)
 
     def step(self, weights: Floats) -> None:
         """Grant each run's K largest `weights`, and go on to its next decision, unless it is over.

@@ -62,9 +62,16 @@ class _Crew:
             if not self._lead(*self._work):
                 raise next(filter(None, map(Future.exception, filter(None, self._helpers))))
         except BaseException:
-            wait(filter(None, self._helpers))
-            self._board[:] = self._blank
+            self._settle()
             raise
+
+    def _settle(self) -> None:
+        """After a round that was cut short. A helper may still write to the caller's arrays."""
+        while True:
+            with suppress(KeyboardInterrupt):
+                wait(filter(None, self._helpers))
+                self._board[:] = self._blank
+                return
 
 
 def _reporting(helping: Callable[[], None], board: Ints) -> None:

@@ -1,6 +1,8 @@
 """The vector environment plays as Gymnasium's own `SyncVectorEnv` of single ones does."""
 
 import copy
+import subprocess
+import sys
 
 import gymnasium
 import numpy as np
@@ -12,6 +14,7 @@ from gymnasium.wrappers.vector import DictInfoToList, RecordEpisodeStatistics
 from aoi_testbed import InputError, run
 from aoi_testbed.gym.vector import AoiVectorEnv
 from tests.support.gym import NAME, make, max_weight, numbers_of, paper_network
+from tests.support.paths import ROOT
 
 
 def make_vec(experiment=None, count=3, **options):
@@ -140,3 +143,21 @@ def test_sharing_the_environments_among_threads_changes_nothing(mode):
 def test_workers_is_a_count(workers):
     with pytest.raises(InputError, match=r"workers is .* Give a whole number"):
         make_vec(workers=workers)
+
+
+@pytest.mark.slow
+def test_no_step_waits_for_the_compiler():
+    """There Ctrl-C could leave some environments stepped, and others not."""
+    program = """
+import gymnasium, numpy as np
+from numba.core import event
+from tests.support.gym import NAME, paper_network
+experiment = paper_network(network__queue="none", network__grant_lead=3)
+envs = gymnasium.make_vec(NAME, 64, experiment=experiment, workers=2)
+envs.reset()
+with event.install_recorder("numba:compiler_lock") as waits:
+    for actions in np.random.default_rng(0).random((50, 64, 8)):
+        envs.step(actions)
+print(len(waits.buffer))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT).strip() == b"0"
