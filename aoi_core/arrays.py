@@ -30,6 +30,11 @@ def row(kind: np.dtype[Any], /, **fields: float) -> tuple[float, ...]:
     return values
 
 
+def copy_of(records: np.ndarray) -> np.ndarray:
+    """As bytes, since NumPy would copy records one field at a time."""
+    return np.ndarray(records.shape, records.dtype, bytearray(records.tobytes()))
+
+
 def few_remembered(make: Callable[..., T]) -> Callable[..., T]:
     """Remember small tuples of arrays, which many points of a sweep share. Write to copies only."""
     known: dict[tuple[Any, ...], T] = {}

@@ -44,31 +44,32 @@ class Station(NamedTuple):
     @classmethod
     def of(cls, assumed: Network, policy: Policy, seed: int, run: int, last_slot: int) -> Station:
         sources, channels = assumed.sources, assumed.channels
-        bursty = any(isinstance(source.uplink, GilbertElliott) for source in sources)
-        chains = [as_two_states(source.uplink) for source in sources] if bursty else []
         modelled = sources if policy.estimates else sources[:1]
-        uplinks = np.zeros(len(chains), _UPLINK)
-        for name in ("good", "bad", "to_bad", "to_good"):
-            uplinks[name] = [getattr(chain, name) for chain in chains]
-        uplinks["chance_good"] = [chain.share_good for chain in chains]
         return cls(
-            known=View.of(assumed)._replace(run=run),
+            known=View.of(assumed, run),
             tracker=Tracker.of(
                 modelled, channels, feedback=policy.feedback, lead=assumed.grant_lead
             ),
             queues=QueueTracker.of(sources)
             if policy.estimates and assumed.has_queues
             else NO_QUEUES,
-            uplinks=uplinks,
+            uplinks=_bursty_uplinks(assumed),
             history=History.of(assumed if policy.learns or policy.reads_history else None),
             weights=np.zeros(len(sources)),
             schedule=Schedule.of(assumed, last_slot),
             scratch=np.zeros(len(sources)),
             dice_key=stream_keys(seed, run, Purpose.POLICY, 1),
             estimates=policy.estimates,
-            listens=policy.feedback and any(source.feedback_delay for source in sources),
+            listens=policy.feedback and any(assumed.columns.feedback_delay),
             idles=policy.idle,
         )
+
+
+def _bursty_uplinks(assumed: Network) -> np.ndarray:
+    if GilbertElliott not in map(type, assumed.columns.uplink):
+        return np.zeros(0, _UPLINK)
+    chains = map(as_two_states, assumed.columns.uplink)
+    return np.array([(c.good, c.bad, c.to_bad, c.to_good, c.share_good) for c in chains], _UPLINK)
 
 
 @inner

@@ -24,6 +24,7 @@ T = TypeVar("T")
 _DECIMAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?"
 _NUMBER = re.compile(rf"({_DECIMAL})(?:\s*/\s*({_DECIMAL})|\s*(%))?", re.ASCII)
 _QUANTITY = re.compile(rf"({_DECIMAL})\s*([^\d\s,.]\S*)?")
+_NOT_WHOLE = re.compile(r"\d{1,3}\.000|.*%")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3}){2,}|(?:[ '’]\d{3})+)")
 CURLY_QUOTES = "“”„‘’‚«»"
 _NOTHING = {"", "~", "null", "none", "off", "no", "false"}
@@ -110,7 +111,11 @@ class Node(NamedTuple):
             hint = ", with a space after each colon" if re.search("[:：=]", self.shown) else ""
             raise self.wrong(f"`key: value` pairs{hint}")
         prefix = f"{self.name}." if self.name else ""
-        return {key: node._replace(name=prefix + key) for key, node in self.value.items()}
+        return {key: node._named(prefix + key) for key, node in self.value.items()}
+
+    def _named(self, name: str) -> Node:
+        """As `_replace`, which is several times slower."""
+        return tuple.__new__(type(self), (self[0], self[1], name, *self[3:]))
 
     def fields(self, known: Collection[str], required: Collection[str] = ()) -> dict[str, Node]:
         """A mapping whose keys, typed in any case, are among `known` and include `required`."""
@@ -187,7 +192,7 @@ class Node(NamedTuple):
         if self.doubtful and re.search(r",0\d\d$", self.joined):
             raise self._comma()
         value = self.exact()
-        if value.denominator != 1 or re.fullmatch(r"\d{1,3}\.000|.*%", self._digits()):
+        if value.denominator != 1 or _NOT_WHOLE.fullmatch(self._digits()):
             raise self.wrong("a whole number, without separators")
         if not low <= value.numerator <= high:
             raise self.wrong(f"a whole number from {low:,} to {high:,}".replace(",", "_"))

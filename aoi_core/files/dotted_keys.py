@@ -5,6 +5,8 @@ In `policies.NAME.params.KEY`, the user chose NAME and KEY, so they are taken as
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 from aoi_core.files.document import Node, folded, suggest
 from aoi_core.files.policies.policy_choice import long_form, name_of, policy_entries
 from aoi_core.model import laws, loss_models, penalties
@@ -19,6 +21,11 @@ def canonical(key: str) -> str:
 
 def parts_of(key: str) -> list[str]:
     """A policy's name is one part, even if it has a dot."""
+    return list(_parts_of(key))
+
+
+@lru_cache(maxsize=1024)  # every point of a sweep sets the same keys
+def _parts_of(key: str) -> list[str]:
     first, *rest = key.split(".")
     if folded(first) != "policies" or len(rest) < 2:
         if folded(first) == "sweep" and rest:

@@ -144,6 +144,8 @@ def network_memo() -> Callable[[Node], Node]:
     def wrap(section: Node) -> Node:
         if not isinstance(section.value, dict):
             return section
-        return section._replace(value={k: Remembered(*v) for k, v in section.value.items()})
+        return section._replace(
+            value={k: tuple.__new__(Remembered, v) for k, v in section.value.items()}
+        )
 
     return wrap

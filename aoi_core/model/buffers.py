@@ -16,7 +16,7 @@ from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import four, larger
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.draws import Sampler, draw
-from aoi_core.model.queues import Discipline, Queue
+from aoi_core.model.queues import FRESHEST, Discipline, Queue
 
 # Packets are planned for many slots at a time, but for fewer where that would crowd the cache.
 _MOST_AHEAD, _FEWEST_AHEAD, _PLANNED_CELLS = 128, 16, 1024
@@ -75,7 +75,7 @@ class Buffers(NamedTuple):
         buffers = cls(
             timestamps=np.ones(count, np.int64),
             sources=sources,
-            period=period._replace(laws=period.laws[np.asarray(hosted, np.int64)]),
+            period=period if hosted == range(len(queues)) else _of_these(period, hosted),
             coming=np.zeros((ahead, count), np.int64),
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
@@ -109,8 +109,12 @@ class Buffers(NamedTuple):
         _enqueue(by_reference(self), slot)
 
 
+def _of_these(period: Sampler, hosted: Sequence[int]) -> Sampler:
+    return period._replace(laws=period.laws[np.asarray(hosted, np.int64)])
+
+
 def _queue_table(queues: list[Queue]) -> np.ndarray:
-    if all(queue.is_freshest for queue in queues):
+    if queues.count(FRESHEST) == len(queues):
         return np.zeros(0, _QUEUE)
     table = np.zeros(len(queues), _QUEUE)
     table["discipline"] = [queue.discipline for queue in queues]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, few_remembered, record, row
+from aoi_core.arrays import Floats, Ints, copy_of, few_remembered, record, row
 from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
@@ -73,12 +73,12 @@ class Draws(NamedTuple):
 
         def sampler(laws: tuple[Law | None, ...], purpose: Purpose) -> Sampler:
             table, cumulative, values = _sampler(laws)
-            table = table.copy()
+            table = copy_of(table)
             table["key"] = keys[purpose]
             return Sampler(table, cumulative, values)
 
         def erasures(blank: Erasures, loss: Purpose, state: Purpose) -> Erasures:
-            links = blank.links.copy()
+            links = copy_of(blank.links)
             links["key"], links["state_key"] = keys[loss], keys[state]
             if len(blank.outcomes):
                 links["shift"] = shift * links["count"]

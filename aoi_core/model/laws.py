@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from aoi_core import limits
@@ -19,8 +20,7 @@ _PMF_TOLERANCE = 1e-6  # a sum this near to 1 counts as 1
 _MOST_ROUNDING = 0.02  # six times 0.17, or seven times 0.14
 
 
-@dataclass(frozen=True)
-class Uniform:
+class Uniform(msgspec.Struct, frozen=True):
     """Every value from `low` to `high` alike. With `low == high`: a period, or a fixed delay."""
 
     low: int
@@ -44,8 +44,7 @@ class Uniform:
         return {"uniform": [self.low, self.high]}
 
 
-@dataclass(frozen=True)
-class Bernoulli:
+class Bernoulli(msgspec.Struct, frozen=True):
     """A packet in each slot with probability `rate` (λ), so the period is geometric."""
 
     rate: float

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
+import msgspec
+
 from aoi_core.files.document import Node, tidy
 from aoi_core.files.recordings import Origin, parse_outcomes, parse_recording
 from aoi_core.limits import LEAST_PROBABILITY
@@ -13,8 +15,7 @@ from aoi_core.limits import LEAST_PROBABILITY
 KINDS = ("gilbert_elliott", "replay", "outcomes")
 
 
-@dataclass(frozen=True)
-class Memoryless:
+class Memoryless(msgspec.Struct, frozen=True):
     """Each packet gets through with probability `reliability`: the paper's channel."""
 
     reliability: float

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from aoi_core import limits
@@ -62,7 +62,8 @@ class Network:
 
     @cached_property
     def round_trip(self) -> int:
-        return max(source.round_trip for source in self.sources)
+        trips = set(zip(self.columns.delay, self.columns.feedback_delay, strict=True))
+        return max(there.high + (back.high if back else 0) for there, back in trips)
 
     @property
     def most_in_flight(self) -> int:
@@ -161,7 +162,12 @@ def parse_network(node: Node) -> Network:
         )
     if "delay" in given:
         given.setdefault("feedback_delay", given["delay"])
-    return _overlay(node, given, Network((Source(),) * count, channels, _lead(given, count)))
+    return _overlay(node, given, _blank(count, channels, _lead(given, count)))
+
+
+@lru_cache(maxsize=16)
+def _blank(sources: int, channels: int, lead: int) -> Network:
+    return Network((Source(),) * sources, channels, lead)
 
 
 def _lead(given: dict[str, Node], sources: int) -> int:
@@ -204,9 +210,10 @@ def parse_assumed(node: Node, true_node: Node, network: Network) -> Network:
 def _overlay(node: Node, given: dict[str, Node], base: Network) -> Network:
     columns = (
         given[key].per_source(len(column), _KEYS[key].read) if key in given else column
-        for key, column in zip(_KEYS, zip(*base.sources, strict=True), strict=True)
+        for key, column in zip(_KEYS, base.columns, strict=True)
     )
-    network = replace(base, sources=tuple(map(Source, *columns)))
+    sources = tuple(map(Source, *columns))
+    network = Network(sources, base.channels, base.grant_lead, base.transmission_cost)
     if "transmission_cost" in given:
         network = replace(network, transmission_cost=_cost(given["transmission_cost"]))
     if "queue" in given:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
+
+import msgspec
 
 from aoi_core.files.document import Node
 
@@ -19,8 +20,7 @@ class Discipline(IntEnum):
     FIFO = 2  # the oldest packet, which leaves when the base station receives it
 
 
-@dataclass(frozen=True)
-class Queue:
+class Queue(msgspec.Struct, frozen=True):
     discipline: Discipline = Discipline.FRESHEST
     capacity: int = 0  # of a FIFO queue, with the packet being sent; 0: unbounded
 

@@ -11,6 +11,7 @@ import msgspec
 
 FORMAT = 1
 HOST_CAUSES = ("late", "node_down", "fault")  # of losses that are no part of any network
+_HOST_LOSSES = [f"{link}_lost_{cause}" for link in ("uplink", "downlink") for cause in HOST_CAUSES]
 
 
 class RunKey(NamedTuple):
@@ -179,9 +180,9 @@ class Run(msgspec.Struct):
     @property
     def disturbed(self) -> bool:
         """Whether its ages owe something to the equipment, and not to the network alone."""
-        return bool(
-            self.outages or self.late_slots or self.failure or any(map(self.lost, HOST_CAUSES))
-        )
+        if self.details and (self.outages or self.late_slots or self.failure):
+            return True
+        return any(any(self.sources.get(name, ())) for name in _HOST_LOSSES)
 
     @property
     def finished(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 from aoi_testbed.results.schema import Run
@@ -18,15 +19,20 @@ def in_seconds(slots: float | None, duration: float | None) -> float | None:
 
 def source_measures(run: Run) -> dict[str, list[Any]]:
     """The stored measures of each source, and those that follow from them. A policy's come last."""
-    duration = slot_seconds(run)
-    learnt = {name: values for name, values in run.sources.items() if name.startswith("learnt_")}
-    ages = run.sources["aoi"]
+    duration, stored, ages = slot_seconds(run), run.sources, run.sources["aoi"]
     added: dict[str, list[Any]] = {  # the last four are stored where a run has other values
-        "aoi_seconds": [in_seconds(age, duration) for age in ages],
+        "aoi_seconds": [age * duration for age in ages] if duration else [None] * len(ages),
         "aoi_penalty": ages,
         "wasted_grants": [0] * len(ages),
         "drops": [None] * len(ages),
         "queued": [None] * len(ages),
     }
-    common = {k: values for k, values in run.sources.items() if k not in learnt and k not in added}
-    return common | {name: run.sources.get(name, values) for name, values in added.items()} | learnt
+    measures = stored | added
+    for name in (*added, *_learnt(tuple(stored))):  # to the end
+        measures[name] = stored.get(name, measures.pop(name))
+    return measures
+
+
+@lru_cache(maxsize=64)
+def _learnt(names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if name.startswith("learnt_")]

@@ -31,9 +31,9 @@ def water_fill(weights: Floats, caps: Floats, budget: float) -> Floats:
     """
     if caps.sum() <= budget:
         return caps
-    order = np.argsort(caps / weights)
-    capped = np.cumsum(caps[order]) - caps[order]
-    levels = (budget - capped) / np.cumsum(weights[order][::-1])[::-1]
+    order = (caps / weights).argsort()
+    rising = caps[order]
+    levels = (budget - (rising.cumsum() - rising)) / weights[order[::-1]].cumsum()[::-1]
     return np.minimum(caps, levels.max() * weights)
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, few_remembered, record, row
+from aoi_core.arrays import Floats, Index, copy_of, few_remembered, record, row
 from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.compiling.lanes import Lanes, choose, first_of, four, lanes
 from aoi_core.compiling.references import by_reference
@@ -60,7 +60,7 @@ class Beliefs(NamedTuple):
     def copy(self) -> Beliefs:
         """With beliefs of its own. The laws and their tables never change."""
         cells = Cells(self.cells.weight.copy(), self.cells.lag.copy())
-        return Beliefs(self.laws, self.beliefs.copy(), self.tables, cells)
+        return Beliefs(self.laws, copy_of(self.beliefs), self.tables, cells)
 
 
 @few_remembered

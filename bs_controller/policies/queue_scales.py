@@ -67,14 +67,13 @@ def _grid(source: Source, even_share: float, stride: int) -> Floats:
     return most * np.append(np.sort(np.minimum(shares[::stride], 0.999)), 1)
 
 
-def ages_under(source: Source, shares: Floats) -> tuple[Floats, Floats]:
+def ages_under(source: Source, shares: Floats) -> tuple[np.ndarray, np.ndarray]:
     """E[h] − E[z] − θ, and the mean τS − τD, if `source` is granted with each chance in `shares`.
 
     The first is exact for `freshest` and `none`, and approximate for a FIFO queue.
     """
     service, downlink = source.uplink.reliability * shares, source.downlink.reliability
-    period = source.generation.mean
-    between_deliveries: Floats = 1 / (service * downlink)
+    period, between_deliveries = source.generation.mean, 1 / (service * downlink)
     if source.queue.is_freshest:
         return between_deliveries, between_deliveries
     if _is_foreseeable(source):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from aoi_core.arrays import Floats, Ints
 from aoi_core.model.network import Network
 from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
-from bs_controller.bounds.closed_forms import optimal_probabilities
+from bs_controller.bounds.closed_forms import fair_shares
 from bs_controller.policies.queue_scales import queue_scales
 
 
@@ -57,7 +57,7 @@ class View(NamedTuple):
         return self._replace(**{name: getattr(earlier, name) for name in kept})
 
     @classmethod
-    def of(cls, network: Network) -> View:
+    def of(cls, network: Network, run: int = 0) -> View:
         rows = [
             (
                 s.priority,
@@ -70,7 +70,7 @@ class View(NamedTuple):
             for s in network.sources
         ]
         priority, uplink, downlink, delay, feedback_delay, rate = np.array(rows).T.copy()
-        probability = optimal_probabilities(network)
+        probability = fair_shares(priority, uplink * downlink, network.channels)
         return cls(
             slot=0,
             dice=0.0,
@@ -88,7 +88,7 @@ class View(NamedTuple):
             acknowledged=np.zeros(len(rows), np.int64),
             uplink_now=uplink.copy(),
             grant_lead=network.grant_lead,
-            run=0,
+            run=run,
             last_granted=np.zeros(len(rows), np.int64),
             last_heard=np.zeros(len(rows), np.int64),
             rng=None,

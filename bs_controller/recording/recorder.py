@@ -22,6 +22,11 @@ BATCHES = 20  # equal stretches of a run, whose means give a single run its inte
 LOSSES = [fate for fate in Fate if fate not in (Fate.OK, Fate.NOT_SENT)]
 LARGEST_PENALTY = 1e150  # a mean above this has overflowed: its variance would fit no float
 
+_LOSS_COLUMNS = [
+    (f"{name}_lost_{fate.name.lower()}", link, int(fate))
+    for link, name in enumerate(("uplink", "downlink"))
+    for fate in LOSSES
+]
 _AGES, _PENALTIES = 0, BATCHES  # where the batches of each start
 
 _QUEUE = record(
@@ -55,7 +60,8 @@ class Recorder(NamedTuple):
         """For the slots `counted`, which follow whatever came before them."""
         count = len(network.sources)
         queues = np.zeros(count * network.has_queues, _QUEUE)
-        queues["counts"] = [not s.queue.is_freshest for s in network.sources[: len(queues)]]
+        if network.has_queues:
+            queues["counts"] = [not queue.is_freshest for queue in network.queues]
         return cls(
             teeth=Teeth.of(count, counted),
             priority=np.array([source.priority for source in network.sources], np.float64),
@@ -114,7 +120,7 @@ class Recorder(NamedTuple):
                 ("destination_rmse", self.destination_errors),
             )
         }
-        means = (self.penalty_score.totals() / slots).tolist()
+        means = (self.penalty_score.totals() / slots).tolist() if self.has_penalty else []
         penalties = [mean if mean <= LARGEST_PENALTY else None for mean in means]
         return {
             **self.teeth.columns(slots, self.first_slot - 1 + slots),
@@ -123,8 +129,7 @@ class Recorder(NamedTuple):
             "repeats": self.repeats.tolist(),
             "deliveries": down[Fate.OK],
             **errors,
-            **{f"uplink_lost_{fate.name.lower()}": up[fate] for fate in LOSSES},
-            **{f"downlink_lost_{fate.name.lower()}": down[fate] for fate in LOSSES},
+            **{name: (up, down)[link][fate] for name, link, fate in _LOSS_COLUMNS},
             **({"aoi_penalty": penalties} if penalties else {}),
             **(self._queue_columns() if len(self.queues) else {}),
         }

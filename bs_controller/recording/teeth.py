@@ -11,6 +11,7 @@ from aoi_core.arrays import Floats, Index, Ints, record
 from aoi_core.compiling.kernels import at, inner, kernel
 
 TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
+_SHARES = np.array(list(TAILS.values()))
 
 _EXACT_AGES = 256  # ages below this have a bin each; every doubling beyond has _OCTAVE bins
 _OCTAVE = 32
@@ -41,7 +42,7 @@ class Teeth(NamedTuple):
     def columns(self, slots: int, last: int) -> dict[str, list[Any]]:
         """Over the `slots` slots that end with slot `last`."""
         ages = np.zeros((len(self.held), 2 + len(TAILS)))
-        _summarise(*self, slots, last, np.array(list(TAILS.values())), ages)
+        _summarise(*self, slots, last, _SHARES, ages)
         aoi, highest, *tails = ages.T.tolist()
         peaks = zip(self.scores["peak_sum"].tolist(), self.scores["peaks"].tolist(), strict=True)
         return {

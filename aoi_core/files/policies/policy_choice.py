@@ -57,7 +57,7 @@ class PolicyChoice:
         return json.loads(self.params_json)
 
     def without_params(self) -> PolicyChoice:
-        return replace(self, params_json="{}")
+        return self if self.params_json == "{}" else replace(self, params_json="{}")
 
     def to_document(self) -> Any:
         if self.is_built_in:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
-import numpy as np
-
-from aoi_core.arrays import Floats
 from aoi_core.files.document import Node
 from aoi_core.files.labels import describe
 from aoi_core.model.laws import parse_delay
@@ -67,10 +66,12 @@ def _start_up_bias(results: Dataset) -> list[str]:
             continue
         scenario, run = summary.point.scenario, summary.runs[0]
         rise = _rise_times(summary)
-        shortfall = np.maximum(rise - scenario.get("warmup", 0), 0) ** 2 / 2
-        bias = (shortfall * scenario["network"]["priority"]).sum() / len(rise) / run.slots
+        warmup, priorities = summary.point.warmup, _each(scenario["network"]["priority"])
+        pairs = zip(priorities, rise, strict=False)
+        total = sum(priority * (own - warmup) ** 2 for priority, own in pairs if own > warmup)
+        bias = total / 2 / len(rise) / run.slots
         if run.complete and bias > _NOTICEABLE_BIAS * run.ewsaoi:
-            biased.append((bias / (run.ewsaoi + bias), float(rise.max()), summary))
+            biased.append((bias / (run.ewsaoi + bias), max(rise), summary))
     if not biased:
         return []
     share, _, worst = max(biased, key=lambda entry: entry[0])
@@ -84,16 +85,20 @@ def _start_up_bias(results: Dataset) -> list[str]:
     ]
 
 
-def _rise_times(summary: Summary) -> Floats:
+def _rise_times(summary: Summary) -> list[float]:
     """The slots that each source's age takes to reach its level: its mean, or at least its delay.
 
     The age of a source that is never served has no level, so its peaks cap the mean.
     """
     measured = summary.runs[0].sources
-    peaks = [peak or 0.0 for peak in measured["peak_aoi"]]
     delays = summary.point.scenario["network"]["delay"]
-    least = list(map(_mean_delay, delays)) if isinstance(delays, list) else _mean_delay(delays)
-    return np.maximum(np.minimum(measured["aoi"], peaks), least)
+    least = map(_mean_delay, delays) if isinstance(delays, list) else repeat(_mean_delay(delays))
+    each = zip(measured["aoi"], measured["peak_aoi"], least, strict=False)
+    return [max(min(mean, peak or 0.0), delay) for mean, peak, delay in each]
+
+
+def _each(written: Any) -> Iterable[Any]:
+    return written if isinstance(written, list) else repeat(written)
 
 
 def _mean_delay(written: Any) -> float:
