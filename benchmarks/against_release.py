@@ -117,7 +117,7 @@ def compare_commands(checkouts: list[Path], count: int) -> None:
                 policy, small = Path(scratch, "mine.py"), ["--set=slots=2000", "--set=runs=1"]
                 own = [*small, f"--set=policies={policy}"]
                 took = {"first run": command(checkout, scratch, small)}
-                took["the same again"] = command(checkout, scratch, small)
+                took["the same again"] = median(command(checkout, scratch, small) for _ in range(5))
                 policy.write_text(original, "utf-8")
                 command(checkout, scratch, own)
                 took["an @njit policy again"] = command(checkout, scratch, own)
