@@ -49,7 +49,7 @@ class Workload(NamedTuple):
 
 
 WORKLOADS: dict[Setting, Workload] = {
-    "sweep": Workload(2000, (1, 4), ("mw-e", "witness"), 3),
+    "sweep": Workload(20_000, (1, 4), ("mw-e", "witness"), 3),
     "lab": Workload(300, (2,), ("mw-e",), 3),
     "local": Workload(300, (2,), ("mw-e",), 3),
     "radio": Workload(15, (2,), ("mw-e",), 2, slot_duration="100ms"),
