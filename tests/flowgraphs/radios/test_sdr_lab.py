@@ -200,12 +200,15 @@ def test_silent_when_agents_are_stopped_or_killed_and_a_capture_decodes(bench, t
 @pytest.mark.iio
 @pytest.mark.parametrize("usrp", ["base", "far"])
 def test_a_lab_may_mix_usrps_and_plutos(tmp_path, usrp):
-    """A USRP's bursts are timed whether or not the base radio has a clock to report by."""
+    """A USRP's bursts are timed whether or not the base radio has a clock to report by.
+
+    On a busy host the corrections take 20 slots to settle, which must not decide the median.
+    """
     radios = {"base": {"uri": "ip:127.0.0.1:30441"}, "near": {"uri": "ip:127.0.0.1:30442"}}
     radios[usrp] = radio_keys("uhd", f"mixed-{usrp}")
     with bench_of(tmp_path, radios, 5801) as bench:
         began = time.monotonic()
-        details, is_twin = run_the_paper(bench, slots=30)
+        details, is_twin = run_the_paper(bench, slots=120)
         last = bench.radios[usrp].bursts()[-1]
     assert (last.start > began, last.timed) == (True, usrp == "far")
     on_time(is_twin, "packets were lost to the host")
