@@ -43,6 +43,11 @@ class Source(NamedTuple):
         return self.uplink.reliability * self.downlink.reliability
 
     @property
+    def load(self) -> float:
+        """The share of all slots that it would take to send every packet."""
+        return 1 / self.generation.mean / self.uplink.reliability
+
+    @property
     def round_trip(self) -> int:
         """The most slots from forwarding a packet to the last that is heard of it."""
         return self.delay.high + (self.feedback_delay.high if self.feedback_delay else 0)
@@ -62,8 +67,7 @@ class Network:
 
     @cached_property
     def round_trip(self) -> int:
-        trips = set(zip(self.columns.delay, self.columns.feedback_delay, strict=True))
-        return max(there.high + (back.high if back else 0) for there, back in trips)
+        return max(source.round_trip for source in self.sources)
 
     @property
     def most_in_flight(self) -> int:
@@ -218,7 +222,7 @@ def _overlay(node: Node, given: dict[str, Node], base: Network) -> Network:
         network = replace(network, transmission_cost=_cost(given["transmission_cost"]))
     if "queue" in given:
         check_queues(given["queue"], network.queues, network.grant_lead)
-        loads = [1 / (s.generation.mean * s.uplink.reliability) for s in network.sources]
+        loads = [source.load for source in network.sources]
         note_overload(given["queue"], network.queues, loads, network.channels)
     _check_size(network, given.get("delay", node), given.get("generation", node))
     return network

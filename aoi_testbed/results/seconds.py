@@ -21,7 +21,7 @@ def source_measures(run: Run) -> dict[str, list[Any]]:
     """The stored measures of each source, and those that follow from them. A policy's come last."""
     duration, stored, ages = slot_seconds(run), run.sources, run.sources["aoi"]
     added: dict[str, list[Any]] = {  # the last four are stored where a run has other values
-        "aoi_seconds": [age * duration for age in ages] if duration else [None] * len(ages),
+        "aoi_seconds": [in_seconds(age, duration) for age in ages],
         "aoi_penalty": ages,
         "wasted_grants": [0] * len(ages),
         "drops": [None] * len(ages),

@@ -27,15 +27,10 @@ _HALVINGS = 48  # of the range of a grant's price
 
 def queue_scales(network: Network) -> Floats:
     """(N,) what multiplies τ̂S − τ̂D. If no source has a queue, it is near α/μ."""
-    loads = [_load(source) for source in network.sources if source.queue.is_unbounded]
+    loads = [source.load for source in network.sources if source.queue.is_unbounded]
     if max(loads, default=0) > 1 or sum(loads) >= network.channels:  # no age has a mean to lower
         return np.array(network.columns.priority) / optimal_probabilities(network)
     return _scales(network.sources, network.channels).copy()
-
-
-def _load(source: Source) -> float:
-    """The share of all slots that it takes to send every packet."""
-    return 1 / source.generation.mean / source.uplink.reliability
 
 
 @lru_cache(maxsize=16)
@@ -62,7 +57,7 @@ def _is_foreseeable(source: Source) -> bool:
 
 def _grid(source: Source, even_share: float, stride: int) -> Floats:
     """Rising μ up to 1. They are dense just above the source's load, where a FIFO's age falls."""
-    shares = np.append((even_share / 1000) ** _EXPONENTS, _load(source) * (1 + _MARGINS))
+    shares = np.append((even_share / 1000) ** _EXPONENTS, source.load * (1 + _MARGINS))
     most = 1 / source.generation.mean if _is_foreseeable(source) else 1
     return most * np.append(np.sort(np.minimum(shares[::stride], 0.999)), 1)
 
