@@ -1,4 +1,4 @@
-"""The one kind of failure that earns a test a second try."""
+"""The one kind of failure that earns a test another try."""
 
 
 class MissedDeadline(AssertionError):
