@@ -1,8 +1,10 @@
-"""docs/json.md gives exactly the keys that the commands print, with their types."""
+"""docs/json.md gives exactly the keys that the commands print, with their types.
+
+Those of `reproduce` are checked in test_reproduce.py, so that it runs only once.
+"""
 
 import json
 import re
-from collections import defaultdict
 
 import pytest
 
@@ -14,59 +16,11 @@ from aoi_testbed.lab.latency import Latency
 from aoi_testbed.lab.pacing import Pace
 from bs_controller.remote.connections.leases import hold
 from tests.support.agents import QUICKSTART, cli, cli_json, free_port, running, write_lab
+from tests.support.json_page import SECTIONS, assert_specified
 from tests.support.paths import EXPERIMENTS, ROOT
 
-PAGE = (ROOT / "docs" / "json.md").read_text("utf-8")
-SECTIONS = dict(re.findall(r"^## (\S+)\n(.*?)(?=^## |\Z)", PAGE, re.DOTALL | re.MULTILINE))
-TYPES = {
-    "boolean": {bool},
-    "integer": {int},
-    "number": {int, float},
-    "string": {str},
-    "list": {list},
-    "object": {dict},
-    "null": {type(None)},
-}
-# The page gives the insides of these in words, or by a link.
-NOT_LISTED = re.compile(
-    r"\.(point|sources|agents|timing|outages|traffic|learnt_generation|radio|refused|fates)$"
-    r"|left_out\[\]\.details$"
-)
 BURSTY = {"gilbert_elliott": {"good": 0.95, "bad": 0.05, "to_bad": 0.05, "to_good": 0.05}}
 ONE_AGENT = {"all": ["source", "base", "destination"]}
-
-
-def specified(command):
-    rows = re.findall(r"^\| (`.+?`) \| (.+?) \|", SECTIONS[command], re.MULTILINE)
-    return {
-        key: set().union(*(TYPES[name] for name in types.split(" or ")))
-        for keys, types in rows
-        for key in re.findall(r"`(.+?)`", keys)
-    }
-
-
-def keys_of(value, path, known):
-    """Every key within `value`, written as on the page, with its value's type."""
-    if isinstance(value, list):
-        for item in value:
-            yield from keys_of(item, f"{path}[]", known)
-    elif isinstance(value, dict):
-        for name, item in value.items():
-            key = f"{path}.*" if f"{path}.*" in known else f"{path}.{name}".lstrip(".")
-            yield key, type(item)
-            if not NOT_LISTED.search(key):
-                yield from keys_of(item, key, known)
-
-
-def assert_specified(command, *documents):
-    """Between them, the documents must show every key."""
-    known, found = specified(command), defaultdict(set)
-    for document in documents:
-        assert document["format"] == 1
-        for key, kind in keys_of(document, "", known):
-            found[key].add(kind)
-    assert sorted(found) == sorted(known)
-    assert {key: kinds for key, kinds in found.items() if not kinds <= known[key]} == {}
 
 
 @pytest.fixture(scope="module")
@@ -102,15 +56,6 @@ def test_bounds():
     assert_specified(
         "bounds", cli_json("bounds", QUICKSTART, "--no-informed-bound", "--set", sweep)
     )
-
-
-@pytest.mark.slow
-def test_reproduce(tmp_path):
-    document = cli_json("reproduce", "--quick", "--out", tmp_path)
-    assert_specified("reproduce", document)
-    words = [claim[key] for claim in document["claims"] for key in ("name", "verdict")]
-    for word in [*words, *document["figures"]]:
-        assert f"`{word}`" in SECTIONS["reproduce"]
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from aoi_testbed import bounds, load
 from aoi_testbed.paper import claims
 from aoi_testbed.results.schema import Run
 from aoi_testbed.results.statistics import Summary
+from tests.support.json_page import SECTIONS, assert_specified
 from tests.support.paths import EXPERIMENTS
 from tests.support.sweeps import cli
 
@@ -84,6 +85,9 @@ def test_the_quick_reproduction(tmp_path):
     done = cli("reproduce", "--quick", "--json", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     document = json.loads(done.stdout)
+    assert_specified("reproduce", document)
+    words = [claim[key] for claim in document["claims"] for key in ("name", "verdict")]
+    assert all(f"`{word}`" in SECTIONS["reproduce"] for word in [*words, *document["figures"]])
     rows = [row for rows in document["figures"].values() for row in rows]
     expected = [float(row[policy]) for row in REFERENCE for policy in POLICIES]
     assert [row["ewsaoi"] for row in rows] == pytest.approx(expected, rel=0.025)
