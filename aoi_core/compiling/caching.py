@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ import numba
 from numba.core.caching import (
     CompileResultCacheImpl,
     FunctionCache,
+    IndexDataCacheFile,
     _CacheLocator,
     _SourceFileBackedLocatorMixin,
 )
@@ -65,11 +67,35 @@ class _Locator(_SourceFileBackedLocatorMixin, _CacheLocator):
         return self._path
 
 
+class _FileForEach(IndexDataCacheFile):
+    """Each signature has a file that is named after it, and says what it holds.
+
+    Numba's own keeps an index of numbered files. Two processes can then take one number for two
+    signatures, and one entry that cannot be read, as when its class is gone, spoils them all.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        self._save_data(self._name_of(key), (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # whatever is wrong with the file, compiling replaces it
+            stamp, saved, data = self._load_data(self._name_of(key))
+            return data if (stamp, saved) == (self._source_stamp, key) else None
+
+    def _name_of(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((self._version, key)).encode()).hexdigest()
+        return str(self._data_name(int(digest[:14], 16)))
+
+
 class _KernelCache(FunctionCache):
     """Where it cannot be read or written, the kernel is compiled on every start."""
 
     class _impl_class(CompileResultCacheImpl):
         _locator_classes = (_Locator,)
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _FileForEach
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(OSError):

@@ -81,6 +81,18 @@ def test_with_nowhere_to_cache_a_kernel_is_compiled_and_kept_nowhere_else(checko
 
 
 @pytest.mark.slow
+def test_a_cache_whose_files_are_cut_or_swapped_is_compiled_again(checkout):
+    both = DRAW + "print(uniform(np.uint64(1), np.int8(2)))"
+    expected, files = output_in(checkout, both), sorted(checkout.rglob("*.nb?"))
+    first, second = (path.read_bytes() for path in files)
+    for contents in ((second, first), (first[:99], b"")):
+        for path, content in zip(files, contents, strict=True):
+            path.write_bytes(content)
+        assert output_in(checkout, both) == expected
+        assert output_in(checkout, both) == expected.replace("True", "False")
+
+
+@pytest.mark.slow
 def test_the_order_of_a_tuples_fields_is_not_remembered(checkout):
     assert output_in(checkout, WEIGHT).split() == ["5.0", "True"]
     assert output_in(checkout, WEIGHT).split() == ["5.0", "False"]
@@ -140,7 +152,7 @@ def test_a_class_that_is_gone_does_not_spoil_the_cache(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
     refer = "from aoi_core.compiling.references import Reference; print(Reference({}).words[0])"
     for code, word in [
-        ("import mine;" + refer.format("(mine.S(3), 'a')"), 3),
+        ("import mine, numba;" + refer.format("(s := mine.S(3), 'a', numba.typeof(s))"), 3),
         (refer.format("(4, 'a')"), 4),
     ]:
         printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env)
