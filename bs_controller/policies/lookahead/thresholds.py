@@ -9,6 +9,9 @@ does best to rest for H slots after a delivery and then to send until the next. 
 a slot, where F(x) = E[f(x + 1 + z + θ)]. A grant must gain what one would after the best rest.
 A periodic source's packets are known to be fresh at certain slots. So it has z = 0, rests for
 whole periods, and its gain is judged as it was when its packet was new.
+
+A whole range of costs shares one best rest. The least gain rises through that range from the gain
+of the rest before, so a cheap grant is also spent on a packet that has probably arrived.
 """
 
 from __future__ import annotations
@@ -35,11 +38,13 @@ def least_gains(sources: Sequence[Source], values: Floats, cost: float) -> Float
     retries = discounted(slopes, np.array([1 - source.reliability for source in sources]))
     gains = np.zeros(len(sources))
     for row, source in enumerate(sources):
-        rest = _best_rest(source, slopes[row], retries[row], cost)
+        rest, share = _best_rest(source, slopes[row], retries[row], cost)
+        law, age = source.generation, ages[source.generation]
         # τS − τD grows by a period at a time, so the step that is nearest to H should pass.
-        age, gap = ages[source.generation], max(rest - source.generation.mean / 2, 0)
-        stale, fresh = np.interp([age.values + gap, age.values], KNOTS, values[row])
-        gains[row] = age.chances @ (stale - fresh)
+        nearest = max(rest - law.mean / 2, 0)
+        gaps = (rest - law.mean, rest) if is_fixed(law) else (nearest * (rest > 1), nearest)
+        means = np.interp(np.add.outer([0, *gaps], age.values), KNOTS, values[row]) @ age.chances
+        gains[row] = np.interp(share, [0, 1], means[1:] - means[0])
     return gains
 
 
@@ -47,12 +52,19 @@ def _age_when_sent(law: Law) -> Offset:
     return Offset(np.zeros(1), np.ones(1)) if is_fixed(law) else Offset.of_source_age(law)
 
 
-def _best_rest(source: Source, slopes: Floats, retries: Floats, cost: float) -> float:
-    """H. All costs count from F(0), which moves no minimum."""
-    p, rises = source.reliability, slopes * WIDTHS
+def _best_rest(source: Source, slopes: Floats, retries: Floats, cost: float) -> tuple[float, float]:
+    """H, and how far `cost` is through the range for which that is best, from 0 to 1."""
+    p, rises = source.reliability, slopes * WIDTHS  # all count from F(0), which moves no minimum
     resting = np.cumsum(WIDTHS * (np.cumsum(rises) - rises) + rises * (WIDTHS - 1) / 2)
     sending = (1 - p) * (retries[1:] + (1 - p) / p * retries[1])
-    means = (resting + sending + cost / (source.priority * p)) / (KNOTS[1:] - 1 + 1 / p)
     step = source.generation.mean if is_fixed(source.generation) else 1
-    rests = step * np.maximum(np.round(KNOTS / step), 1)
-    return float(rests[np.argmin(np.interp(rests, KNOTS[1:], means))])
+    rests = np.unique(step * np.maximum(np.round(KNOTS / step), 1))
+    penalties = np.interp(rests, KNOTS[1:], (resting + sending) / (KNOTS[1:] - 1 + 1 / p))
+    grants = 1 / (source.priority * p * (rests - 1 + 1 / p))
+    best = int(np.argmin(penalties + cost * grants))
+    with np.errstate(all="ignore"):
+        ties = (penalties - penalties[best]) / (
+            grants[best] - grants
+        )  # costs at which each is as good
+    low, high = ties[:best].max(initial=0), ties[best + 1 :].min(initial=np.inf)
+    return float(rests[best]), float((cost - low) / (high - low)) if high > low else 1.0

@@ -99,6 +99,16 @@ def test_a_periodic_source_sends_only_fresh_packets_if_grants_are_dear():
     assert sent.tolist() == list(range(1 + best, 300, best))
 
 
+@pytest.mark.parametrize("generation", [{"periodic": 1}, {"periodic": 4}, {"bernoulli": 0.9}])
+@pytest.mark.parametrize("unsure", [{"delay": 2}, {"feedback_delay": "none"}, {"grant_lead": 2}])
+def test_a_cost_next_to_nothing_costs_no_age(generation, unsure):
+    """The station cannot yet know whether its last packet arrived, and should send again."""
+    section = PAIR | {"sources": 1, "generation": generation, "downlink_reliability": 0.7} | unsure
+    always, _ = measured(scenario_of(section, 5000), "round-robin")
+    cheap, _ = measured(scenario_of(section | {"transmission_cost": 1e-6}, 5000))
+    assert cheap == pytest.approx(always, rel=1e-3)
+
+
 def test_nothing_is_sent_if_no_grant_can_pay():
     """A delivery prevents at most 10 violations."""
     section = PAIR | {"penalty": {"above": 10}, "uplink_reliability": 0.5}
