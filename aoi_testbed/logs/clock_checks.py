@@ -67,6 +67,16 @@ def gap_warnings(packets: Packets, teeth: Sawtooth) -> Iterator[str]:
         )
 
 
+def repeat_warnings(packets: Packets) -> Iterator[str]:
+    """Packets that share a time and a number pass for one."""
+    if packets.repeated >= max(10, len(packets.delays) / 2):
+        yield (
+            f"{packets.repeated:,} rows of {packets.label} count as repeats, against "
+            f"{len(packets.delays):,} packets received. If they are packets of their own, the age "
+            "is wrong: log generation with a finer clock, or split the log where that restarts."
+        )
+
+
 def _is_offset(packets: Packets, least: float) -> bool:
     """Whether the least delay is a time zone's, or dwarfs both the jitter and the period."""
     zones = round(least / _HALF_HOUR)

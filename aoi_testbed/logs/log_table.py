@@ -274,5 +274,13 @@ def _from_csv(text: str, wanted: Mapping[str, str], name: str) -> LogTable:
             f"{name}:{lines[spare.arg_max()]}: has more cells than the {len(headings)} columns. "
             f"Name every column, and quote cells that hold a {delimiter!r}."
         )
+    if delimiter == " ":
+        # Only a reception can be blank, so one that comes last among wanted columns is known.
+        may_lack = positions.get("received") == len(headings) - 1 == len(positions) - 1
+        if (short := frame.to_series(len(headings) - 1 - may_lack).is_null()).any():
+            raise InputError(
+                f"{name}:{lines[short.arg_max()]}: has fewer cells than the {len(headings)} "
+                "columns, and spaces do not show which is empty. Put - in each empty cell."
+            )
     columns = {role: frame.to_series(n).alias(headings[n]) for role, n in positions.items()}
     return LogTable(name, columns, lines, delimiter, headings)

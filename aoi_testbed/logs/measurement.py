@@ -158,7 +158,7 @@ def measure_quietly(
     fit: str,
 ) -> Measurement:
     """`measure`, for a caller that shows the warnings itself. `columns` is by role."""
-    from aoi_testbed.logs.clock_checks import clock_warnings, gap_warnings
+    from aoi_testbed.logs.clock_checks import clock_warnings, gap_warnings, repeat_warnings
     from aoi_testbed.logs.fitted_experiment import FITS, fit_experiment, slot_seconds
     from aoi_testbed.logs.log_table import read_log
     from aoi_testbed.logs.packet_log import read_packets
@@ -179,7 +179,7 @@ def measure_quietly(
             "packet. Check the columns, or give a longer log."
         )
     for packets, teeth in sources:
-        said += [*clock_warnings(packets), *gap_warnings(packets, teeth)]
+        said += [*clock_warnings(packets), *gap_warnings(packets, teeth), *repeat_warnings(packets)]
         if not teeth.duration:
             said.append(f"There is no age for {packets.label}: it needs two updates received.")
     fitted = None if seconds is None else fit_experiment(sources, seconds, fit, said.append)

@@ -109,6 +109,18 @@ def test_a_row_of_totals_is_warned_of():
     assert ["one gap" in warning for warning in result.warnings] == [True]
 
 
+@pytest.mark.parametrize(
+    ("sent", "got"),
+    [
+        (np.arange(200) // 10, np.arange(200) / 10 + 0.02),
+        (np.tile(np.arange(30), 2), np.append(np.arange(30) + 0.4, np.arange(30) + 0.02)),
+    ],
+    ids=["a coarse clock", "a restarted one"],
+)
+def test_packets_that_pass_for_repeats_are_warned_of(sent, got):
+    assert ["count as repeats" in warning for warning in measured(sent, got).warnings] == [True]
+
+
 def test_a_source_without_an_age_has_none():
     result = measured([0, 2, 0, 0], [1, 3, 1, None], source=["n10", "n10", "n2", "n3"])
     rows = result.table().select("source", "age_seconds").rows()

@@ -136,6 +136,8 @@ def test_a_guess_is_told(read, content, keywords, words):
         (text(lambda t: f'"{t:,}"'), MS, r"log:3: sent is '1,000', where .* --decimal"),
         (text(lambda t: f"{t:,}".replace(",", "."), "\t"), MS, "--decimal"),
         (text(lambda t: f"{t},5"), MS, "log:2: has more cells"),
+        ("sent got bytes\n0 5 99\n9     99\n20 25 99\n", MS, "log:3: has fewer cells"),
+        ("note sent got\na 0 5\n  9 12\nb 20 25\n", MS, "log:3: has fewer cells .* Put -"),
         (text(lambda t: "1.76723E+12"), MS, "lost its last digits"),
         (text(lost="-1"), MS, "log:4: .* --lost=-1"),
         (text(lost="0"), MS, "--lost=0"),
