@@ -10,6 +10,7 @@ import math
 import re
 from collections import namedtuple
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -25,7 +26,10 @@ from aoi_core.model.network import Network, Source
 from bs_controller.policies.policy import CompiledState
 from bs_controller.policies.selection import LARGEST
 from bs_controller.policies.user.definition import Definition
+from bs_controller.policies.user.guards import copied, read_only
 from bs_controller.policies.view import View
+
+_Names = tuple[str, ...]
 
 _SELF_HINT = (
     " `self` has the numbers, text and arrays whose names start with a letter, and only its arrays "
@@ -51,7 +55,7 @@ class CompiledPolicy:
         names = tuple(keywords), None if attributes is None else tuple(attributes)
         key = names, numba.typeof(values)
         if key not in self._wrappers:
-            self._wrappers[key] = self._compile(self._wrapper(*names), values, names[1] is not None)
+            self._wrappers[key] = self._compile(*names, values)
         return CompiledState(self._wrappers[key], values)
 
     def _parameter(self, name: str, value: Any) -> Any:
@@ -62,10 +66,11 @@ class CompiledPolicy:
             )
         return value
 
-    def _wrapper(self, keywords: tuple[str, ...], attributes: tuple[str, ...] | None) -> Any:
+    def _wrapper(self, keywords: _Names, attributes: _Names | None, guard: Any) -> Any:
         """Written out as text, since Numba has no `**`. Every name in it is an identifier."""
         shown = ["view", "truth"] if self._choice.oracle else ["view"]
-        arguments = [*shown, *(f"{name}=values[{i}]" for i, name in enumerate(keywords))]
+        arguments = [f"guard({name})" for name in shown]
+        arguments += [f"{name}=values[{i}]" for i, name in enumerate(keywords)]
         if attributes is not None:
             own = (f"values[{len(keywords) + i}]" for i in range(len(attributes)))
             arguments.insert(0, f"Self({', '.join(own)})")
@@ -73,6 +78,7 @@ class CompiledPolicy:
         names = {
             "__name__": __name__,
             "function": self._linked,
+            "guard": guard,
             "keep": _keeper(f"{self._choice.file or self._choice.where}: `{self._title}`"),
             "Self": namedtuple("Self", attributes or ()),
         }
@@ -80,20 +86,26 @@ class CompiledPolicy:
         exec(f"def weigh({', '.join(taken)}): {body}", names)
         return names["weigh"]
 
-    def _compile(self, wrapper: Any, values: tuple[Any, ...], is_method: bool) -> Any:
+    def _compile(self, keywords: _Names, attributes: _Names | None, values: tuple[Any, ...]) -> Any:
         sample = Network((Source(),), 1)
         shown = View.of(sample), *[Truth.initial(sample)] * self._choice.oracle
-        try:
+
+        def under(guard: Any) -> Any:
             # Compiled here, outside any kernel, so that the user's code may allocate arrays.
-            weigh = allocating(wrapper)
+            weigh = allocating(self._wrapper(keywords, attributes, guard))
             specialised(weigh, *shown, *[values] * bool(values), np.zeros(1))
             return weigh
+
+        with suppress(Exception):  # as when it writes to what it is shown
+            return under(read_only)
+        try:
+            return under(copied)
         except Exception as error:  # not all are NumbaErrors: setting an attribute is not
             text = re.sub(r"\x1b\[\d*m", "", str(error))
             lines = (s for s in text.splitlines() if s.strip() and not s.startswith("Failed in"))
             file = self.function.py_func.__code__.co_filename
             place = re.search(rf"{re.escape(file)} \((\d+)\)", text)
-            hints = _SELF_HINT * is_method
+            hints = _SELF_HINT * (attributes is not None)
             hints += " `view.rng` is for plain Python: use `np.random`." * ("view.rng" in text)
             raise InputError(
                 f"{file}{':' + place[1] if place else ''}: Numba cannot compile `{self._title}` "

@@ -11,8 +11,8 @@ import pytest
 from aoi_testbed import InputError, RunError, load, run
 from aoi_testbed.results.statistics import Dataset
 from aoi_testbed.results.text.result_notes import result_notes
+from bs_controller.controller import Controller
 from bs_controller.policies.user.loading import loaded
-from bs_controller.policies.view import View
 from tests.support.experiments import by_policy
 
 NETWORK = {"sources": 3, "channels": 1, "generation": {"bernoulli": 0.5}, "uplink_reliability": 0.7}
@@ -118,11 +118,11 @@ def test_two_folders_and_the_caller_each_keep_their_own_module(tmp_path, monkeyp
     for folder, sign in (("a", 1), ("b", -1), ("a", 2)):
         write(tmp_path / folder, {"utils.py": f"SIGN = {sign}\n"})
         scenario = experiment(str(tmp_path / folder / "p.py")).points[0].scenario
-        view, weights = View.of(scenario.network), np.zeros(3)
-        view.destination_age[:] = 1
         with loaded(scenario.policies[0], 1, 0) as (policy, _):
-            policy.weigh(view, weights)
-        assert weights.tolist() == [sign] * 3
+            controller = Controller(scenario, policy, 0)
+            controller.station.known.destination_age[:] = 1
+            controller.bound_policy(None)(1, 0.5)
+        assert controller.station.weights.tolist() == [sign] * 3
     assert sys.modules["utils"] is callers
 
 

@@ -52,6 +52,24 @@ def test_a_compiled_policy_runs_under_the_slot_loop_and_is_checked_there(tmp_pat
         played(short.points[0].scenario, compiled=False)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("body", "twin"),
+    [
+        ("w = view.scale; w *= view.destination_age - view.source_age", "mw-e"),
+        (
+            "gain = truth.source_timestamp; gain -= truth.destination_timestamp; "
+            "w = view.scale * (gain - view.delay)",
+            "mw-f",
+        ),
+    ],
+)
+def test_a_compiled_policy_that_writes_to_what_it_is_shown_changes_no_run(tmp_path, body, twin):
+    code = f"import numba\n@numba.njit\ndef weights(view, truth):\n    {body}\n    return w\n"
+    results = by_policy(experiment_with(tmp_path, code, twin, oracle=True))
+    assert results["mine"]["ewsaoi"] == results[twin]["ewsaoi"]
+
+
 def test_an_oracle_is_handed_the_truth(tmp_path):
     code = (
         "def weights(view, truth):\n"
