@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.backend import Backend
+from aoi_core.backend import Backend, Fate
 from aoi_core.compiling.kernels import at, kernel
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.network import Network
@@ -37,8 +37,8 @@ class Stepper:
     def step(self, weights: ArrayLike) -> float:
         """Grant the K largest of the N `weights`, and go on to the next decision.
 
-        Returns the sum of `slot_cost` over the counted slots that were played on the way. Under
-        a grant lead L, those are none in the first L steps, and L + 1 in the last.
+        Returns the sum of `slot_cost` and `energy_cost` over the counted slots that were played.
+        Under a grant lead L, those are none in the first L steps, and L + 1 in the last.
         """
         if self.view is None:
             raise RuntimeError("The run is over. Make a new Stepper.")
@@ -66,11 +66,12 @@ class Objective(NamedTuple):
 
     priority: Floats  # α
     penalties: Penalties  # f; empty where it is the age itself
+    transmission_cost: float  # c; 0 for a scheduler that cannot idle, and so cannot save it
 
     @classmethod
-    def of(cls, network: Network) -> Objective:
+    def of(cls, network: Network, *, idle: bool) -> Objective:
         priority = np.array([source.priority for source in network.sources], np.float64)
-        return cls(priority, penalties_of(network))
+        return cls(priority, penalties_of(network), float(network.transmission_cost * idle))
 
 
 @kernel
@@ -82,6 +83,15 @@ def slot_cost(objective: Objective, destination_timestamp: Ints, slot: int) -> f
         cost = penalty_at(penalties, at(source), age) if len(penalties.rows) else age
         weighted += priority[source] * cost
     return weighted / len(priority)
+
+
+@kernel
+def energy_cost(objective: Objective, uplink: Ints) -> float:
+    """c/N for each packet that was sent in a slot, by the fate on each channel."""
+    sent = 0
+    for fate in uplink:
+        sent += fate != Fate.NOT_SENT
+    return objective.transmission_cost * sent / len(objective.priority)
 
 
 @kernel
@@ -99,9 +109,12 @@ class _CostedBackend:
         self.announce, self.details = backend.announce, backend.details
         self.cost = 0.0
         self._backend, self._warmup = backend, controller.scenario.warmup
-        self._objective = by_reference(Objective.of(controller.scenario.network))
+        objective = Objective.of(controller.scenario.network, idle=controller.policy.idle)
+        self._objective = by_reference(objective)
 
     def exchange(self, slot: int, grants: Ints) -> None:
         if slot > self._warmup:
             self.cost += slot_cost(self._objective, self.truth.destination_timestamp, slot)
         self._backend.exchange(slot, grants)
+        if slot > self._warmup:
+            self.cost += energy_cost(self._objective, self.truth.uplink)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoi_core.arrays import Floats, Index, Ints
+from aoi_core.arrays import Floats, Index, Ints, copy_of
 from aoi_core.compiling.dispatch import specialised
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.references import by_reference
@@ -19,27 +19,40 @@ from bs_controller.policies import features
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.built_in.max_weight import max_weight
 from bs_controller.policies.features import Features
+from bs_controller.policies.policy import Policy
 from bs_controller.policies.selection import LARGEST
 from bs_controller.policies.view import View, kept_view
 from bs_controller.recording.recorder import Recorder
 from bs_controller.schedule import grants_of
 from bs_controller.slot_loop import close_slot, open_turn
 from bs_controller.station import Station, dice, grant, update_estimates
-from bs_controller.stepper import Objective, slot_cost
+from bs_controller.stepper import Objective, energy_cost, slot_cost
 from sim_backend.crew import shared
 from sim_backend.row_copies import copies_into, copies_of, copy_rows
 from sim_backend.stacking import Rows, put_row, row_at, row_of, stacked
+from sim_backend.view_records import records_in, view_record
 from sim_backend.world import World, exchange
 
 _LEAST_SHARE = 256  # sources, over all its runs, for which a thread pays
-_new: Any = np.ndarray.__new__  # unlike a view, it makes a record array with no Python
+
+
+class Rules(NamedTuple):
+    """What the caller that decides may see and do."""
+
+    oracle: bool = False  # it is shown the true ages
+    idle: bool = False  # a weight of 0 or less gets no grant, and each transmission is paid for
+
+    @property
+    def policy(self) -> Policy:
+        """That of the warm-up, whose station the caller takes over."""
+        return BUILT_IN["mw-e"]._replace(idle=self.idle)
 
 
 class _Run(NamedTuple):
     station: Station
     world: World
     objective: Objective  # the true one; the station has the assumed
-    warmup: int
+    warmup: Ints  # (1,) so that a rehearsal can do without
     oracle: bool
     warming: Recorder  # the same as `counting`, if there is no warm-up
     counting: Recorder
@@ -52,7 +65,7 @@ class _Table(NamedTuple):
     addresses: Ints
     slots: Ints  # the next to decide; 0 before the first turn
     dice: Floats
-    costs: Floats
+    rewards: Floats
     is_over: NDArray[np.bool_]
     features: Features
     inputs: np.ndarray  # for `copy_rows`: the weights
@@ -67,21 +80,17 @@ class Batch:
     """
 
     def __init__(
-        self, scenario: Scenario, count: int, oracle: bool, trace_slots: int = 0, threads: int = 1
+        self, scenario: Scenario, count: int, rules: Rules, trace_slots: int = 0, threads: int = 1
     ) -> None:
-        self._scenario, self._oracle, self._trace_slots = scenario, oracle, trace_slots
-        sources = scenario.network.sources
-        self._threads = min(threads, count, count * len(sources) // _LEAST_SHARE)
-        self._objective = Objective.of(scenario.network)
+        self._scenario, self._rules, self._trace_slots = scenario, rules, trace_slots
+        self._threads = min(threads, count, count * len(scenario.network.sources) // _LEAST_SHARE)
+        self._objective = Objective.of(scenario.network, idle=rules.idle)
         self._nothing = Recorder.of_nothing(scenario.network)
-        self.costs = np.zeros(count)  # of the counted slots that the latest step played
-        self.is_over = np.ones(count, np.bool_)
-        self.features = np.stack([features.blank_features(len(sources), oracle=oracle)] * count)
         self.is_started = False
-        self._allocate()
+        self._allocate(count)
 
     def __getstate__(self) -> dict[str, Any]:
-        runs = [row_of(self._stacks, index) for index in range(len(self.costs))]
+        runs = [row_of(self._stacks, index) for index in range(len(self.rewards))]
         made = "_stacks", "_rows", "_table", "_advance", "_prepare", "_known"
         return vars(self) | dict.fromkeys(made) | {"runs": runs}
 
@@ -89,19 +98,15 @@ class Batch:
         """A copy has arrays of its own, and must not go on with the original's addresses."""
         runs = state.pop("runs")
         vars(self).update(state)
-        self._allocate()
-        self._views[:] = state["_views"]
+        self._allocate(len(runs))
+        for name in ("rewards", "is_over", "features", "_views"):
+            getattr(self, name)[:] = state[name]
         for index, run in enumerate(runs):
             put_row(self._stacks, index, run)
 
     def start(self, index: int, seed: int, run: int) -> None:
         """Put a new run in row `index`, and play it up to its first counted decision."""
-        new = self._new_run(seed, run)
-        if not self.is_started:  # compile all now, so that Ctrl-C cannot leave a step half played
-            self._put(index, new)
-            for _ in range(self._scenario.network.grant_lead + 2):
-                _advance(self._table, index, index + 1)
-        self._put(index, new)
+        self._put(index, self._new_run(seed, run))
         _advance(self._table, index, index + 1)
         self.is_started = True
 
@@ -126,12 +131,11 @@ class Batch:
         """`step` and then `shown`, but each thread copies what it has just written."""
         shown, views = np.empty_like(self.features), np.empty(self._views.nbytes, np.uint8)
         self._step(weights, shown, views)
-        return shown, _new(*self._views_kind, views)
+        return shown, records_in(views, self._views)
 
     def shown(self) -> tuple[Features, np.recarray]:
-        """Copies of `features` and of all the views: a record for each run, with no `rng`."""
-        # As bytes, since NumPy would copy records one field at a time.
-        return self.features.copy(), _new(*self._views_kind, self._views.view(np.uint8).copy())
+        """Copies of `features` and of all the views: a record of each run's numbers and arrays."""
+        return self.features.copy(), records_in(copy_of(self._views), self._views)
 
     def _step(self, weights: Floats, shown: Features, views: np.ndarray) -> None:
         weights = weights.ravel()  # which makes them contiguous, and is kept until the step ends
@@ -152,7 +156,7 @@ class Batch:
 
     def _new_run(self, seed: int, run: int) -> _Run:
         scenario = replace(self._scenario, seed=seed)
-        controller = Controller(scenario, BUILT_IN["mw-e"], run, self._trace_slots)
+        controller = Controller(scenario, self._rules.policy, run, self._trace_slots)
         recorders = [controller.recorder for _ in controller.stretches(scenario.last_slot)]
         if not self._trace_slots:
             recorders = [self._nothing]
@@ -161,18 +165,22 @@ class Batch:
             station=controller.station,
             world=world._replace(buffers=world.buffers.compact()),
             objective=self._objective,
-            warmup=scenario.warmup,
-            oracle=self._oracle,
+            warmup=np.array([scenario.warmup]),
+            oracle=self._rules.oracle,
             warming=recorders[0],
             counting=recorders[-1],
         )
 
-    def _allocate(self) -> None:
+    def _allocate(self, count: int) -> None:
         """Make room for the runs, and all that points into this object's arrays."""
-        example, count = self._new_run(0, 0), len(self.costs)
+        example = self._new_run(0, 0)
         known = example.station.known
+        self.rewards = np.zeros(count)  # minus the cost of the counted slots of the latest step
+        self.is_over = np.ones(count, np.bool_)
+        blank = features.blank_features(len(known.priority), oracle=example.oracle)
+        self.features = np.stack([blank] * count)
         # The stations write their views straight into these, so that one copy keeps them all.
-        self._views = np.zeros(count, _view_record(known))
+        self._views = np.zeros(count, view_record(known))
         self._known: dict[int, View] = {}  # rows of them, looked up once for each run
         arrays = {name: f for name, f in known._asdict().items() if isinstance(f, np.ndarray)}
         given = {id(array): self._views[name] for name, array in arrays.items()}
@@ -182,14 +190,13 @@ class Batch:
         self._slots, self._dice = self._views["slot"], self._views["dice"]
         weights = self._stacks.station.weights
         self._inputs, self._outputs = copies_into(weights), copies_of(self.features, self._views)
-        self._views_kind = np.recarray, self._views.shape, self._views.dtype
         self._unshown = self.features[:0], np.zeros(0, np.uint8)
         table = _Table(
             kind=self._rows.kind,
             addresses=self._rows.addresses,
             slots=self._slots,
             dice=self._dice,
-            costs=self.costs,
+            rewards=self.rewards,
             is_over=self.is_over,
             features=self.features,
             inputs=self._inputs,
@@ -198,6 +205,14 @@ class Batch:
         self._table = by_reference(table)
         self._advance = shared(_advance, self._table, count, self._threads)
         self._prepare = specialised(_prepare, self._table, weights.ravel(), *self._unshown)
+        self._rehearse(example)
+
+    def _rehearse(self, example: _Run) -> None:
+        """Compile all now, so that Ctrl-C cannot leave a step half played."""
+        self._put(0, example._replace(warmup=np.array([0])))
+        for _ in range(self._scenario.network.grant_lead + 2):
+            _advance(self._table, 0, 1)
+        self.is_over[0] = True
 
 
 def _constants(run: _Run) -> list[np.ndarray]:
@@ -205,6 +220,7 @@ def _constants(run: _Run) -> list[np.ndarray]:
     draws, tracker = run.world.draws, run.station.tracker
     samplers = draws.period, draws.delay, draws.feedback_delay
     return [
+        run.warmup,
         run.objective.priority,
         tracker.beliefs.laws,
         *run.objective.penalties,
@@ -217,17 +233,10 @@ def _constants(run: _Run) -> list[np.ndarray]:
     ]
 
 
-def _view_record(view: View) -> np.dtype:
-    """A record with each field of `view` that is a number or an array."""
-    fields = {k: np.asarray(v) for k, v in view._asdict().items() if not isinstance(v, tuple)}
-    kept = [(name, f.dtype, f.shape) for name, f in fields.items() if f.dtype != object]
-    return np.dtype((np.record, np.dtype(kept, align=True)))
-
-
 @kernel
 def _prepare(table: _Table, weights: Floats, shown: Features, views: np.ndarray) -> bool:
     """Say where a step's rows come from and go to. False if a run that is not over has a NaN."""
-    if weights.nbytes != len(table.costs) * table.inputs[0].row_bytes:
+    if weights.nbytes != len(table.rewards) * table.inputs[0].row_bytes:
         raise TypeError("Give one double for each source of each run.")
     found = False
     for index in range(len(weights)):
@@ -246,7 +255,7 @@ def _advance(table: _Table, first: int, end: int) -> None:
     """The runs from `first` to before `end`."""
     copy_rows(table.inputs, first, end)
     for index in range(first, end):
-        table.costs[index] = 0.0
+        table.rewards[index] = 0.0
         if not table.is_over[index]:
             _advance_one(table, at(index), row_at(table.kind, table.addresses[index]))
         copy_rows(table.outputs, index, index + 1)
@@ -257,29 +266,32 @@ def _advance_one(table: _Table, index: Index, run: _Run) -> None:
     station, world, schedule = run.station, run.world, run.station.schedule
     for source in range(len(station.weights)):
         station.weights[source] = min(max(station.weights[source], -LARGEST), LARGEST)
-    deciding = table.slots[index]
+    deciding, warmup, cost = table.slots[index], run.warmup[0], 0.0
     while True:  # more than once only through the warm-up, and through the last L slots
         if 1 <= deciding <= schedule.last_slot:
-            if deciding <= run.warmup:
+            if deciding <= warmup:
                 max_weight(station.known, station.weights)
             grant(station, deciding)
         slot = deciding - schedule.lead
-        if slot > run.warmup:
-            table.costs[index] += slot_cost(run.objective, world.truth.destination_timestamp, slot)
+        if slot > warmup:
+            cost += slot_cost(run.objective, world.truth.destination_timestamp, slot)
         if slot >= 1:
-            recorder = run.counting if slot > run.warmup else run.warming
+            recorder = run.counting if slot > warmup else run.warming
             exchange(world, slot, grants_of(schedule, slot))
+            if run.objective.transmission_cost and slot > warmup:
+                cost += energy_cost(run.objective, world.truth.uplink)
             close_slot(station, recorder, world.truth, world.observation, slot)
         deciding += 1
         if slot == schedule.last_slot:
             update_estimates(station, deciding)
             table.is_over[index] = True
             break
-        recorder = run.counting if slot >= run.warmup else run.warming
+        recorder = run.counting if slot >= warmup else run.warming
         open_turn(station, recorder, world.truth, deciding)
-        if run.warmup < deciding <= schedule.last_slot:
+        if warmup < deciding <= schedule.last_slot:
             break
     table.slots[index], table.dice[index] = deciding, dice(station, deciding)
+    table.rewards[index] = 0.0 - cost
     features.describe_estimates(station.known, deciding, table.features[index])
     if run.oracle:
         features.describe_truth(station.known, world.truth, deciding, table.features[index])

@@ -47,39 +47,44 @@ class _Crew:
         self._work = self._board, address_of(job, (typeof(state), int64, int64)), state
         self._lead, self._help = specialised(_lead, *self._work), specialised(_help, *self._work, 0)
         self._pool = ThreadPoolExecutor(threads - 1, "aoi-crew")  # they end when this is dropped
-        self._helpers: list[Future[None] | None] = [None] * (threads - 1)
+        self._helpers: dict[int, Future[None]] = {}  # by share
+        self._asleep = list(range(1, threads))  # each adds itself: asking its future takes longer
         self._process = os.getpid()
 
     def __call__(self) -> None:
-        if os.getpid() != self._process:  # a fork has none of the threads
-            self._helpers.clear()
-        for number, helper in enumerate(self._helpers):
-            if helper is None or helper.done():
-                helping = partial(self._help, *self._work, number + 1)
-                with suppress(RuntimeError):  # no thread can start, as when Python is ending
-                    self._helpers[number] = self._pool.submit(_reporting, helping, self._board)
+        while self._asleep:
+            self._wake(self._asleep.pop())
         try:
             if not self._lead(*self._work):
-                raise next(filter(None, map(Future.exception, filter(None, self._helpers))))
+                raise next(filter(None, map(Future.exception, self._helpers.values())))
         except BaseException:
             self._settle()
             raise
+
+    def _wake(self, share: int) -> None:
+        helping = partial(self._help, *self._work, share)
+        if os.getpid() == self._process:  # a fork has none of the threads
+            with suppress(RuntimeError):  # no thread can start, as when Python is ending
+                future = self._pool.submit(_reporting, helping, self._board, self._asleep, share)
+                self._helpers[share] = future
 
     def _settle(self) -> None:
         """After a round that was cut short. A helper may still write to the caller's arrays."""
         while True:
             with suppress(KeyboardInterrupt):
-                wait(filter(None, self._helpers))
+                wait(self._helpers.values() if os.getpid() == self._process else ())
                 self._board[:] = self._blank
                 return
 
 
-def _reporting(helping: Callable[[], None], board: Ints) -> None:
+def _reporting(helping: Callable[[], None], board: Ints, asleep: list[int], share: int) -> None:
     try:
         helping()
     except BaseException:
         board[_FAILED] = 1
         raise
+    finally:
+        asleep.append(share)
 
 
 @kernel

@@ -18,6 +18,7 @@ from aoi_core.model.scenario import Scenario
 from aoi_testbed.api import PathLike, load
 from aoi_testbed.running.runner import RunOptions, has_ignored_noise
 from bs_controller.policies.features import blank_features
+from sim_backend.batch import Rules
 
 ExperimentLike = PathLike | Mapping[str, Any] | Experiment
 
@@ -28,7 +29,7 @@ def single_point(experiment: ExperimentLike | None) -> Experiment:
     """`experiment`, loaded. It is refused if it has a sweep."""
     if experiment is None:
         raise InputError("The environment needs a network. Give experiment=PATH, or a dictionary.")
-    loaded = experiment if isinstance(experiment, Experiment) else load(experiment)
+    loaded = experiment if isinstance(experiment, Experiment) else _without_policies(experiment)
     if len(loaded.points) > 1:
         key = next(iter(loaded.points[0].values))
         raise InputError(
@@ -36,6 +37,14 @@ def single_point(experiment: ExperimentLike | None) -> Experiment:
             f'Pin each swept key: experiment=aoi_testbed.load(FILE, {{"{key}": VALUE}}).'
         )
     return loaded
+
+
+def _without_policies(experiment: PathLike | Mapping[str, Any]) -> Experiment:
+    """Its own may not be trained yet. Only a sweep of their parameters needs them."""
+    try:
+        return load(experiment, {"policies": "mw-e"})
+    except InputError:
+        return load(experiment)
 
 
 def check_backend(experiment: Experiment, options: RunOptions, render_mode: Any) -> None:
@@ -54,13 +63,23 @@ def check_backend(experiment: Experiment, options: RunOptions, render_mode: Any)
         )
 
 
-def spaces_of(scenario: Scenario, oracle: bool) -> tuple[Space[Any], Space[Any]]:
+def rules_of(scenario: Scenario, oracle: bool, idle: bool) -> Rules:
+    if scenario.network.transmission_cost and not idle:
+        warnings.warn(
+            "Every channel is granted in every slot, so the reward leaves out transmission_cost. "
+            "Give idle=True to let channels idle, and to pay for each transmission.",
+            stacklevel=2,
+        )
+    return Rules(oracle=bool(oracle), idle=bool(idle))
+
+
+def spaces_of(scenario: Scenario, rules: Rules) -> tuple[Space[Any], Space[Any]]:
     """That of the observations, and that of the actions."""
     sources = len(scenario.network.sources)
     # Actions are doubles, as a policy's weights are: float32 would make ties of close weights.
     return (
-        Box(0, 1, blank_features(sources, oracle=oracle).shape, np.float32),
-        Box(0, 1, (sources,), np.float64),
+        Box(0, 1, blank_features(sources, oracle=rules.oracle).shape, np.float32),
+        Box(-1 if rules.idle else 0, 1, (sources,), np.float64),
     )
 
 

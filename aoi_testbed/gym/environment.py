@@ -20,6 +20,7 @@ from aoi_testbed.gym.arguments import (
     ExperimentLike,
     check_backend,
     checked_action,
+    rules_of,
     single_point,
     spaces_of,
 )
@@ -33,7 +34,8 @@ class AoiEnv(gymnasium.Env[Features, ArrayLike]):
 
     The action is N weights, of which the K largest transmit. The rewards of an episode average
     to minus its `ewsaoi`, or its `penalty` if it has one. `backend` and `lab` are those of `run`,
-    and `oracle` adds the true ages to the observation.
+    and `oracle` adds the true ages to the observation. With `idle`, a weight of 0 or less gets no
+    grant, and the reward also pays the network's `transmission_cost`.
     """
 
     def __init__(
@@ -43,19 +45,21 @@ class AoiEnv(gymnasium.Env[Features, ArrayLike]):
         backend: str | None = None,
         lab: PathLike | None = None,
         oracle: bool = False,
+        idle: bool = False,
         render_mode: None = None,
     ) -> None:
         loaded = single_point(experiment)
         scenario = loaded.points[0].scenario
         options = RunOptions(backend=backend, lab=None if lab is None else Path(lab))
         check_backend(loaded, options, render_mode)
-        self.observation_space, self.action_space = spaces_of(scenario, oracle)
+        rules = rules_of(scenario, oracle, idle)
+        self.observation_space, self.action_space = spaces_of(scenario, rules)
         self._action_shape = (len(scenario.network.sources),)
         self._episode = Episode(scenario.seed)
         self._player: Player = (
-            SimulatedPlayer(scenario, oracle)
+            SimulatedPlayer(scenario, rules)
             if options.effective_backend == "sim"
-            else AgentPlayer(scenario, oracle, partial(_testbed, loaded, options))
+            else AgentPlayer(scenario, rules, partial(_testbed, loaded, options))
         )
 
     def reset(
@@ -71,9 +75,9 @@ class AoiEnv(gymnasium.Env[Features, ArrayLike]):
         player = self._player
         if not player.is_playing:
             raise ResetNeeded("No episode is under way. Call reset() to start one.")
-        cost = player.step(checked_action(action, self._action_shape))
+        reward = player.step(checked_action(action, self._action_shape))
         observation, info = player.shown()
-        return observation, 0.0 - cost, False, not player.is_playing, info
+        return observation, reward, False, not player.is_playing, info
 
     def close(self) -> None:
         """End the run, stop the local agents and give up a lab."""

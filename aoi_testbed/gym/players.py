@@ -19,13 +19,12 @@ from aoi_testbed.gym.arguments import NAN_ACTION, Episode
 from aoi_testbed.results.schema import Run
 from aoi_testbed.results.text.disturbances import what_disturbed
 from bs_controller.controller import Controller
-from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.features import Features, features_of
 from bs_controller.policies.user.seeds import view_generator
 from bs_controller.policies.view import kept_view
 from bs_controller.slot_loop import load_kernels
-from bs_controller.stepper import Objective, Stepper, slot_cost
-from sim_backend.batch import Batch
+from bs_controller.stepper import Objective, Stepper, energy_cost, slot_cost
+from sim_backend.batch import Batch, Rules
 
 
 class Player(Protocol):
@@ -35,7 +34,7 @@ class Player(Protocol):
         """Begin a run, and let `mw-e` decide its warm-up."""
 
     def step(self, weights: Floats) -> float:
-        """Decide one slot. Returns the cost of the counted slots that this played."""
+        """Decide one slot. Returns minus the cost of the counted slots that this played."""
 
     def shown(self) -> tuple[Features, dict[str, Any]]:
         """The observation and the info, which share no array with the run."""
@@ -44,8 +43,8 @@ class Player(Protocol):
 
 
 class SimulatedPlayer:
-    def __init__(self, scenario: Scenario, oracle: bool, trace_slots: int = 0) -> None:
-        self.batch = Batch(scenario, 1, oracle, trace_slots)
+    def __init__(self, scenario: Scenario, rules: Rules, trace_slots: int = 0) -> None:
+        self.batch = Batch(scenario, 1, rules, trace_slots)
         self.is_playing = False
 
     def start(self, episode: Episode) -> None:
@@ -59,7 +58,7 @@ class SimulatedPlayer:
         except ValueError:
             raise InputError(NAN_ACTION) from None
         self.is_playing = not batch.is_over.item(0)
-        return batch.costs.item(0)
+        return batch.rewards.item(0)
 
     def shown(self) -> tuple[Features, dict[str, Any]]:
         return self.batch.features[0].copy(), {"view": self.batch.view(0, self._rng)}
@@ -74,10 +73,10 @@ class AgentPlayer:
     def __init__(
         self,
         scenario: Scenario,
-        oracle: bool,
+        rules: Rules,
         open_testbed: Callable[[], AbstractContextManager[Testbed]],
     ) -> None:
-        self._scenario, self._oracle, self._open_testbed = scenario, oracle, open_testbed
+        self._scenario, self._rules, self._open_testbed = scenario, rules, open_testbed
         self._testbed: Testbed | None = None
         self._held, self._run = ExitStack(), ExitStack()
         self.is_playing = False
@@ -85,7 +84,7 @@ class AgentPlayer:
     def start(self, episode: Episode) -> None:
         self._end_run()
         scenario = replace(self._scenario, seed=episode.seed)
-        self._controller = controller = Controller(scenario, BUILT_IN["mw-e"], episode.run)
+        self._controller = controller = Controller(scenario, self._rules.policy, episode.run)
         self._load_kernels()
         if self._testbed is None:
             self._testbed = self._held.enter_context(self._open_testbed())
@@ -114,13 +113,13 @@ class AgentPlayer:
             for note in _notes(self._controller, self._backend.details()):
                 warnings.warn(note, stacklevel=3)
         self._view = self._stepper.view or self._stepper.view_after_the_run()
-        return cost
+        return 0.0 - cost
 
     def shown(self) -> tuple[Features, dict[str, Any]]:
         assert self._view is not None
         view = kept_view(self._view, self._view.slot, self._view.dice, self._rng)
         details = {} if self.is_playing else {"details": self._backend.details()}
-        features = features_of(view, self._backend.truth if self._oracle else None)
+        features = features_of(view, self._backend.truth if self._rules.oracle else None)
         return features, {"view": view} | details
 
     def close(self) -> None:
@@ -136,9 +135,10 @@ class AgentPlayer:
         """Before the run's clock starts."""
         load_kernels(self._controller)
         known, truth = self._controller.station.known, Truth.initial(self._scenario.network)
-        features_of(known, truth if self._oracle else None)
-        objective = by_reference(Objective.of(self._scenario.network))
+        features_of(known, truth if self._rules.oracle else None)
+        objective = by_reference(Objective.of(self._scenario.network, idle=self._rules.idle))
         slot_cost(objective, truth.destination_timestamp, 1)
+        energy_cost(objective, truth.uplink)
 
 
 def _notes(controller: Controller, details: dict[str, Any]) -> list[str]:

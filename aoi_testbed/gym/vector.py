@@ -20,6 +20,7 @@ from aoi_testbed.gym.arguments import (
     ExperimentLike,
     check_backend,
     checked_action,
+    rules_of,
     single_point,
     spaces_of,
 )
@@ -35,8 +36,8 @@ class AoiVectorEnv(VectorEnv):
     """`num_envs` of `AoiEnv` in simulation. It plays as Gymnasium's `SyncVectorEnv` of them would.
 
     `info["view"]` is a record array: `info["view"].source_age` has a row for each environment,
-    and `info["view"][i]` has the fields of environment i's view. Up to `workers` threads share the
-    environments, by default one for each core. That changes no result.
+    and `info["view"][i]` has the numbers and arrays of environment i's view. Up to `workers`
+    threads share the environments, by default one for each core. That changes no result.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class AoiVectorEnv(VectorEnv):
         backend: str | None = None,
         lab: PathLike | None = None,
         oracle: bool = False,
+        idle: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         workers: int | None = None,
         render_mode: None = None,
@@ -65,11 +67,12 @@ class AoiVectorEnv(VectorEnv):
         scenario = loaded.points[0].scenario
         self.num_envs, self._mode = num_envs, _autoreset_mode(autoreset_mode)
         self.metadata = {"render_modes": [], "autoreset_mode": self._mode}
-        self.single_observation_space, self.single_action_space = spaces_of(scenario, oracle)
+        rules = rules_of(scenario, oracle, idle)
+        self.single_observation_space, self.single_action_space = spaces_of(scenario, rules)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._episodes = [Episode(scenario.seed + index) for index in range(num_envs)]
-        self._batch = Batch(scenario, int(num_envs), oracle, threads=int(workers))
+        self._batch = Batch(scenario, int(num_envs), rules, threads=int(workers))
         self._action_shape = num_envs, len(scenario.network.sources)
         self._all = np.ones(num_envs, np.bool_)
 
@@ -105,7 +108,7 @@ class AoiVectorEnv(VectorEnv):
             raise InputError(NAN_ACTION) from None
         for index in ended:  # in place of a step, and with no reward
             self._start(index, self._episodes[index].following(None))
-        rewards, truncated, final = 0.0 - batch.costs, batch.is_over.copy(), {}
+        rewards, truncated, final = batch.rewards.copy(), batch.is_over.copy(), {}
         if self._mode is AutoresetMode.SAME_STEP and truncated.any():
             final = _final_info(observations, views, truncated)
             for index in _indices(truncated):

@@ -22,6 +22,7 @@ from aoi_testbed.gym.arguments import Episode
 from aoi_testbed.gym.players import AgentPlayer, SimulatedPlayer
 from bs_controller.controller import Controller
 from bs_controller.policies.built_in import BUILT_IN
+from sim_backend.batch import Rules
 from sim_backend.compiled_loop import CompiledLoop
 from sim_backend.simulated import SimulatedTestbed
 from tests.support.experiments import QUICKSTART, networks, scenario_of
@@ -29,6 +30,7 @@ from tests.support.gym import NAME, episode, make, max_weight, numbers_of, paper
 from tests.support.paths import EXPERIMENTS, ROOT
 
 leads, warmups = st.sampled_from([0, 0, 1, 4, 50]), st.sampled_from([0, 0, 1, 3, 20])
+rules = st.builds(Rules, st.booleans(), st.booleans())
 
 
 @pytest.mark.parametrize("oracle", [False, True])
@@ -45,15 +47,15 @@ def test_max_weights_weights_give_its_trace(network, lead, warmup, slots, number
     expected = Controller(scenario, BUILT_IN["mw-e"], number, scenario.last_slot)
     expected.play(CompiledLoop(scenario, number, expected.policy), scenario.last_slot)
 
-    player, costs = SimulatedPlayer(scenario, False, scenario.last_slot), []
+    player, rewards = SimulatedPlayer(scenario, Rules(), scenario.last_slot), []
     player.start(Episode(5, number))
     while player.is_playing:
-        costs.append(player.step(ranks(max_weight(player.shown()[1]["view"]))))
+        rewards.append(player.step(ranks(max_weight(player.shown()[1]["view"]))))
     recorder = player.batch.recorder(0)
     assert recorder.trace.tolist() == expected.recorder.trace.tolist()
     assert recorder.columns(slots) == expected.recorder.columns(slots)
-    assert len(costs) == slots
-    assert np.mean(costs) == pytest.approx(expected.recorder.ewsaoi(slots), rel=1e-12)
+    assert len(rewards) == slots
+    assert -np.mean(rewards) == pytest.approx(expected.recorder.ewsaoi(slots), rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -71,17 +73,46 @@ def test_the_rewards_average_to_runs_result_under_a_penalty_or_a_queue(keys, mea
     assert -np.mean(rewards) == pytest.approx(run(experiment).summary()[measure][0], rel=1e-12)
 
 
-@given(networks(plain=False), leads, warmups, st.integers(1, 30), st.booleans())
+def lazy(view):
+    return max_weight(view) - 300
+
+
+@pytest.mark.parametrize("keys", [{}, {"network__queue": "none"}, {"network__grant_lead": 3}])
+def test_with_idle_channels_the_rewards_average_to_the_age_and_the_energy(keys):
+    policies = [{"function": lazy, "idle": True}]
+    experiment = paper_network(300, network__transmission_cost=240, policies=policies, **keys)
+    env = make(experiment, idle=True)
+    rewards = episode(env, lambda _, view: lazy(view) / 2**20)[-1]
+    age, sent = run(experiment).summary().select("ewsaoi", "transmissions").row(0)
+    assert 0 < sent < 1.5
+    assert -rewards.mean() == pytest.approx(age + 240 * sent / 8, rel=1e-12)
+    check_env(env.unwrapped)
+
+
+def test_a_cost_that_cannot_be_saved_is_warned_of_and_left_out():
+    with pytest.warns(UserWarning, match="Give idle=True"):
+        env = make(paper_network(network__transmission_cost=240))
+    assert episode(env)[-1].tolist() == episode(make())[-1].tolist()
+
+
+@pytest.mark.parametrize("policies", ["not-trained-yet.py", "mw-penalty"])
+def test_the_experiments_policies_play_no_part(policies):
+    network = {"sources": 2, "channels": 1, "queue": "none", "generation": {"bernoulli": 0.5}}
+    assert len(episode(make({"slots": 9, "policies": policies, "network": network}))[-1]) == 9
+
+
+@given(networks(plain=False), leads, warmups, st.integers(1, 30), rules)
 def test_the_loop_of_the_agents_shows_what_the_compiled_one_does(
-    network, lead, warmup, slots, oracle
+    network, lead, warmup, slots, rules
 ):
     assumed = {"priority": 2, "generation": {"bernoulli": 0.5}}
-    scenario = scenario_of(network | {"grant_lead": lead}, slots, warmup=warmup, assumed=assumed)
-    compiled = SimulatedPlayer(scenario, oracle)
-    stepped = AgentPlayer(scenario, oracle, lambda: nullcontext(SimulatedTestbed()))
+    network |= {"grant_lead": lead, "transmission_cost": 0.3}
+    scenario = scenario_of(network, slots, warmup=warmup, assumed=assumed)
+    compiled = SimulatedPlayer(scenario, rules)
+    stepped = AgentPlayer(scenario, rules, lambda: nullcontext(SimulatedTestbed()))
     compiled.start(Episode(3, 1))
     stepped.start(Episode(3, 1))
-    for weights in np.random.default_rng(0).random((slots, network["sources"])):
+    for weights in np.random.default_rng(0).uniform(-1, 1, (slots, network["sources"])):
         assert compiled.step(weights) == stepped.step(weights)
         (ours, our_info), (theirs, their_info) = compiled.shown(), stepped.shown()
         assert ours.tolist() == theirs.tolist()

@@ -40,6 +40,16 @@ def test_local_agents_play_the_simulations_episodes_and_end_with_close(backend, 
     env.close()
 
 
+@pytest.mark.parametrize("keys", [{"network__queue": "none"}, {"network__grant_lead": 3}])
+def test_agents_leave_the_same_channels_idle_and_pay_the_same(keys):
+    experiment = paper_network(40, network__transmission_cost=50, **keys)
+    rewards = []
+    for backend in ("sim", "agents"):
+        with make(experiment, backend=backend, idle=True) as env:
+            rewards.append(episode(env, lambda _, view: max_weight(view) - 300)[-1].tolist())
+    assert rewards[0] == rewards[1]
+
+
 def test_a_lab_plays_them_too_and_is_free_after_close(tmp_path):
     experiment = paper_network(30, network=NETWORK)
     with running(write_lab(tmp_path)) as lab:

@@ -41,11 +41,14 @@ def assert_same(ours, theirs):
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-@pytest.mark.parametrize(("lead", "warmup", "oracle"), [(0, 0, False), (3, 9, True)])
-def test_it_plays_as_gymnasiums_own_does(mode, lead, warmup, oracle):
-    experiment = paper_network(7, warmup=warmup, network__grant_lead=lead)
-    ours = make_vec(experiment, oracle=oracle, autoreset_mode=mode)
-    theirs = SyncVectorEnv([lambda: make(experiment, oracle=oracle)] * 3, autoreset_mode=mode)
+@pytest.mark.parametrize(("lead", "warmup", "cost"), [(0, 0, 0), (3, 9, 50)])
+def test_it_plays_as_gymnasiums_own_does(mode, lead, warmup, cost):
+    experiment = paper_network(
+        7, warmup=warmup, network__grant_lead=lead, network__transmission_cost=cost
+    )
+    rules = dict.fromkeys(("oracle", "idle"), cost > 0)
+    ours = make_vec(experiment, **rules, autoreset_mode=mode)
+    theirs = SyncVectorEnv([lambda: make(experiment, **rules)] * 3, autoreset_mode=mode)
     assert isinstance(ours, AoiVectorEnv)
     assert ours.metadata["autoreset_mode"] is mode
     assert ours.observation_space == theirs.observation_space
@@ -56,7 +59,7 @@ def test_it_plays_as_gymnasiums_own_does(mode, lead, warmup, oracle):
         return [env.reset(options=dict(options), **seed) for env in (ours, theirs)]
 
     returned, ends = [reset(seed=11)], 0
-    for step, actions in enumerate(np.random.default_rng(0).random((40, 3, 8))):
+    for step, actions in enumerate(np.random.default_rng(0).uniform(-4, 1, (40, 3, 8))):
         returned.append([ours.step(actions), theirs.step(actions)])
         truncated = returned[-1][0][3]
         ends += truncated.sum()
@@ -146,18 +149,24 @@ def test_workers_is_a_count(workers):
 
 
 @pytest.mark.slow
-def test_no_step_waits_for_the_compiler():
+def test_no_step_waits_for_the_compiler(tmp_path):
     """There Ctrl-C could leave some environments stepped, and others not."""
     program = """
-import gymnasium, numpy as np
+import gymnasium, numpy as np, pickle, sys
+from pathlib import Path
 from numba.core import event
 from tests.support.gym import NAME, paper_network
-experiment = paper_network(network__queue="none", network__grant_lead=3)
-envs = gymnasium.make_vec(NAME, 64, experiment=experiment, workers=2)
-envs.reset()
+if (saved := Path(sys.argv[1])).exists():
+    envs = pickle.loads(saved.read_bytes())
+else:
+    experiment = paper_network(warmup=5, network__queue="none", network__grant_lead=3)
+    envs = gymnasium.make_vec(NAME, 64, experiment=experiment, workers=2)
+    envs.reset()
+    saved.write_bytes(pickle.dumps(envs))
 with event.install_recorder("numba:compiler_lock") as waits:
     for actions in np.random.default_rng(0).random((50, 64, 8)):
         envs.step(actions)
 print(len(waits.buffer))
 """
-    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT).strip() == b"0"
+    command = [sys.executable, "-c", program, tmp_path / "envs"]
+    assert [int(subprocess.check_output(command, cwd=ROOT)) for _ in ("new", "loaded")] == [0, 0]
