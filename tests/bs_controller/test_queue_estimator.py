@@ -134,3 +134,17 @@ def test_over_a_long_run_the_errors_average_to_nothing(queue, policy):
         batches = errors.reshape(30, -1, 4).mean(axis=1)
         assert all(abs(batches.mean(axis=0)) <= 4 * batches.std(axis=0) / 30**0.5 + 0.01)
     assert controller.columns()["impossible"] == [0] * 4
+
+
+@pytest.mark.parametrize("queue", ["none", "fifo", {"fifo": 3}], ids=str)
+@pytest.mark.parametrize("generation", [{"periodic": 4}, {"uniform": [2, 6]}, {"bernoulli": 0.25}])
+def test_an_acknowledgement_that_comes_later_than_assumed_still_counts(queue, generation):
+    network = {"sources": 2, "channels": 1, "priority": [2, 1], "generation": generation}
+    network |= {"delay": 2, "downlink_reliability": 0.8, "queue": queue}
+    scenario = scenario_of(network, 500, assumed={"delay": 0})
+    stepper = Stepper(Controller(scenario, BUILT_IN["mw-e"], 0), SimulatedBackend(scenario, 0))
+    while (view := stepper.view) is not None:
+        assert (view.slot - view.destination_age >= view.acknowledged - 1e-6).all()
+        oldest = view.acknowledged.min()
+        stepper.step(view.scale * (view.destination_age - view.source_age))
+    assert oldest > 400

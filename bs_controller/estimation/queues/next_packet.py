@@ -111,6 +111,15 @@ def pin(cells: np.ndarray, window: Record, slot: int, gain: float) -> None:
 
 
 @inner
+def raise_delivered(cells: np.ndarray, window: Record, timestamp: int) -> None:
+    """τD is at least `timestamp`, which the window must lie beyond."""
+    for slot in range(window.low, window.high + 1):
+        cell = cell_of(cells, window, slot)
+        cell.gain = min(cell.gain, cell.weight * (slot - timestamp))
+    _trim(cells, window, 0)
+
+
+@inner
 def copy(cells: np.ndarray, old: Record, new: Record) -> None:
     _clear(cells, new, new.low, new.high)
     for slot in range(old.low, old.high + 1):

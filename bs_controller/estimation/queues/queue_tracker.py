@@ -202,6 +202,10 @@ def _acknowledge(
     outcome = _outcome(state, own, number)
     if number == own.logged or outcome.slot != forwarded or not 1 <= timestamp <= forwarded:
         path.impossible += timestamp > path.acknowledged  # or it was only overtaken
+        if path.acknowledged < timestamp <= forwarded:  # late: the packet was given up for lost
+            next_packet.skip(state.cells, state.periods, law, settled, timestamp)
+            next_packet.raise_delivered(state.cells, settled, timestamp)
+            own.applied, path.acknowledged = NONE, timestamp
         return
     for earlier in range(own.settled, number):
         _apply(state, path, source, settled, _outcome(state, own, earlier), 1.0)
