@@ -112,12 +112,14 @@ def _settings_of(arranged: Arrangement) -> dict[str, str]:
     """Each dotted key, with all the values that it takes."""
     backend = arranged.data.manifest.backend
     values: dict[str, dict[str, None]] = {"backend": {BACKENDS.get(backend, backend): None}}
+    settings = []
     for point in arranged.data.points:
         policies = arranged.data.policies_at(point)
         # A policy's stored path says nothing to a reader; its digest tells if its code changed.
         own = {f"policies.{n}.params": v for n, v in point.params.items() if n in policies}
-        for key, value in _dotted(point.scenario | {"policies": policies} | own):
-            values.setdefault(key, {})[show(value)] = None
+        settings.append(dict(_dotted(point.scenario | {"policies": policies} | own)))
+    for key in dict.fromkeys(key for setting in settings for key in setting):
+        values[key] = dict.fromkeys(show(each[key]) if key in each else "–" for each in settings)
     for run in sorted(arranged.data.runs.values(), key=lambda run: run.policy_digest):
         if run.policy_digest:
             key = f"Digest of {run.policy}'s code and options"

@@ -70,6 +70,21 @@ def test_a_single_point_takes_its_place_on_a_sweep(report, tmp_path):
     assert f"{difference(other - mean, math.hypot(half, other_half))} unpaired" in drawn.text
 
 
+def steeper(view, power=1.0):
+    return view.scale * view.destination_age**power
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["assumed.delay", "policies.steeper.params.power"])
+def test_so_it_does_on_a_sweep_that_leaves_the_network_alone(report, tmp_path, key):
+    alike = {"policies": [steeper], "network__delay": 1}
+    sweep = short(tmp_path / "sweep", sweep=None, **alike, **{f"sweep.{key}": [1, 2, 3]})
+    point = short(tmp_path / "point", sweep=None, **alike, **{key.replace(".", "__"): 2})
+    drawn = report(point, sweep)
+    assert drawn.curves("aoi")["o"] == [[2], [sweep.summary()["ewsaoi"][1]]]
+    assert key != "assumed.delay" or "assumed.delay 2 –; 2; 3" in drawn.text
+
+
 @pytest.mark.slow
 def test_grids_are_compared_panel_by_panel(report, tmp_path):
     grid = {"network.delay": [1, 2, 4], "network.channels": [1, 2]}
