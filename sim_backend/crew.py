@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -46,15 +46,19 @@ class _Crew:
         self._board = self._blank.copy()
         self._work = self._board, address_of(job, (typeof(state), int64, int64)), state
         self._lead, self._help = specialised(_lead, *self._work), specialised(_help, *self._work, 0)
-        self._pool = ThreadPoolExecutor(threads - 1, "aoi-crew")  # they end when this is dropped
+        self._threads, self._process = threads, os.getpid()
+        self._begin()
+
+    def _begin(self) -> None:
+        self._board[:] = self._blank
+        self._pool = ThreadPoolExecutor(self._threads - 1, "aoi-crew")  # they end with this object
         self._helpers: dict[int, Future[None]] = {}  # by share
-        self._asleep = list(range(1, threads))  # each adds itself: asking its future takes longer
-        self._process = os.getpid()
+        self._asleep = list(range(1, self._threads))  # each adds itself: its future is slow to ask
 
     def __call__(self) -> None:
-        while self._asleep:
-            self._wake(self._asleep.pop())
         try:
+            while self._asleep:
+                self._wake(self._asleep.pop())
             if not self._lead(*self._work):
                 raise next(filter(None, map(Future.exception, self._helpers.values())))
         except BaseException:
@@ -69,12 +73,15 @@ class _Crew:
                 self._helpers[share] = future
 
     def _settle(self) -> None:
-        """After a round that was cut short. A helper may still write to the caller's arrays."""
+        """After a round that was cut short. A helper may still write to the caller's arrays.
+
+        The pool goes too: after Ctrl-C within `submit`, it has a thread that Python never stops.
+        """
         while True:
             with suppress(KeyboardInterrupt):
-                wait(self._helpers.values() if os.getpid() == self._process else ())
-                self._board[:] = self._blank
-                return
+                if os.getpid() == self._process:
+                    self._pool.shutdown()
+                return self._begin()
 
 
 def _reporting(helping: Callable[[], None], board: Ints, asleep: list[int], share: int) -> None:

@@ -59,6 +59,26 @@ def test_the_threads_end_when_it_is_dropped():
     assert not helper.is_alive()
 
 
+def test_ctrl_c_as_a_helper_starts_neither_strands_nor_loses_it(monkeypatch):
+    before, start = set(threading.enumerate()), threading.Thread.start
+    step = shared(count_visits, visits := np.zeros((8, 1), np.int64), 8, 2)
+
+    def interrupted(thread):
+        start(thread)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            step()
+    for stranded in set(threading.enumerate()) - before:
+        stranded.join(30)
+        assert not stranded.is_alive()
+    step()
+    assert (visits == 1).all()
+    assert len(set(threading.enumerate()) - before) == 1
+
+
 def test_it_goes_on_in_a_fork_and_while_python_ends():
     program = """
 import atexit, os, numpy as np
