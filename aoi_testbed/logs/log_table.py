@@ -276,8 +276,11 @@ def _from_csv(text: str, wanted: Mapping[str, str], name: str) -> LogTable:
         )
     if delimiter == " ":
         # Only a reception can be blank, so one that comes last among wanted columns is known.
-        may_lack = positions.get("received") == len(headings) - 1 == len(positions) - 1
-        if (short := frame.to_series(len(headings) - 1 - may_lack).is_null()).any():
+        may_lack = positions["received"] == len(headings) - 1 == len(positions) - 1
+        short = frame.to_series(len(headings) - 1 - may_lack).is_null()
+        if positions["received"] == max(positions.values()):  # after a mark of loss, none matters
+            short &= frame.to_series(positions["received"]).str.contains(r"\d").fill_null(True)
+        if short.any():
             raise InputError(
                 f"{name}:{lines[short.arg_max()]}: has fewer cells than the {len(headings)} "
                 "columns, and spaces do not show which is empty. Put - in each empty cell."

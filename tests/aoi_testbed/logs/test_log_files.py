@@ -78,6 +78,11 @@ def test_a_spelling_gives_the_age(read, name):
     assert result.warnings == []
 
 
+def test_among_spaces_a_row_may_end_at_its_mark_of_loss(read):
+    rows = "".join(f"{sent} {got} -70\n" if got else f"{sent} -\n" for sent, got in ROWS)
+    assert read("sent got rssi\n" + rows, **MS).to_dict() == read(text(), **MS).to_dict()
+
+
 def test_a_file_may_be_larger_than_an_experiment_file(read, monkeypatch):
     monkeypatch.setattr(log_table, "MAX_BYTES", 10)
     assert read(SPELLINGS["utf-16"][0], **MS).table()["age_seconds"].item() == AGE
