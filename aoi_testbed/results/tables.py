@@ -102,7 +102,11 @@ def _run_row(run: Run) -> dict[str, Any]:
 def trace_table(data: Dataset, key: RunKey) -> pl.LazyFrame | None:
     """A row for each slot and source of one run; None if it has no trace."""
     parts = sorted(trace_folder(data.directory, key).glob("*.parquet")) if data.directory else []
-    return pl.scan_parquet(parts, glob=False, hive_partitioning=False) if parts else None
+    if not parts:
+        return None
+    trace = pl.scan_parquet(parts, glob=False, hive_partitioning=False)
+    # Release 0.1.0 had no warm-up, and so no such column.
+    return trace if "counted" in trace.collect_schema() else trace.with_columns(counted=True)
 
 
 def swept_columns(points: list[StoredPoint]) -> list[pl.Series]:

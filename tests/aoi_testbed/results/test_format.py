@@ -30,7 +30,12 @@ def test_they_open_whole():
     assert all(entry["details"][0]["timing"] for entry in results.to_dict()["results"])
     for point, delay in enumerate((1, 3)):
         for policy in ("mw-learn", "oldest"):
-            ages = results.trace(policy, point=point).group_by("source").agg(pl.mean("age"))
+            ages = (
+                results.trace(policy, point=point)
+                .filter("counted")
+                .group_by("source")
+                .agg(pl.mean("age"))
+            )
             rows = table.filter(**{"network.delay": delay, "policy": policy})
             assert dict(ages.collect().rows()) == pytest.approx(dict(rows["source", "aoi"].rows()))
 
