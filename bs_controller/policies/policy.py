@@ -50,6 +50,7 @@ class Policy(NamedTuple):
         if self.learns and assumed.has_queues:
             return (
                 "learns from which packets are repeats, and takes every silent grant for a loss. "
-                "Neither works behind a queue. Use mw-e, or set network.queue to freshest."
+                "Neither works behind a queue. Use mw-e, or give `queue: freshest` under both "
+                "`network` and `assumed`."
             )
         return why_too_large(assumed.sources) if self.estimates and assumed.has_queues else None

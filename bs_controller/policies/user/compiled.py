@@ -25,8 +25,8 @@ from aoi_core.files.policies.policy_choice import PolicyChoice
 from aoi_core.model.network import Network, Source
 from bs_controller.policies.policy import CompiledState
 from bs_controller.policies.selection import LARGEST
+from bs_controller.policies.user import guards
 from bs_controller.policies.user.definition import Definition
-from bs_controller.policies.user.guards import copied, read_only
 from bs_controller.policies.view import View
 
 _Names = tuple[str, ...]
@@ -66,10 +66,10 @@ class CompiledPolicy:
             )
         return value
 
-    def _wrapper(self, keywords: _Names, attributes: _Names | None, guard: Any) -> Any:
+    def _wrapper(self, keywords: _Names, attributes: _Names | None, guard: str) -> Any:
         """Written out as text, since Numba has no `**`. Every name in it is an identifier."""
         shown = ["view", "truth"] if self._choice.oracle else ["view"]
-        arguments = [f"guard({name})" for name in shown]
+        arguments = [guard.format(name) for name in shown]
         arguments += [f"{name}=values[{i}]" for i, name in enumerate(keywords)]
         if attributes is not None:
             own = (f"values[{len(keywords) + i}]" for i in range(len(attributes)))
@@ -78,7 +78,7 @@ class CompiledPolicy:
         names = {
             "__name__": __name__,
             "function": self._linked,
-            "guard": guard,
+            "guards": guards,
             "keep": _keeper(f"{self._choice.file or self._choice.where}: `{self._title}`"),
             "Self": namedtuple("Self", attributes or ()),
         }
@@ -90,16 +90,21 @@ class CompiledPolicy:
         sample = Network((Source(),), 1)
         shown = View.of(sample), *[Truth.initial(sample)] * self._choice.oracle
 
-        def under(guard: Any) -> Any:
+        def under(guard: str) -> Any:
             # Compiled here, outside any kernel, so that the user's code may allocate arrays.
             weigh = allocating(self._wrapper(keywords, attributes, guard))
             specialised(weigh, *shown, *[values] * bool(values), np.zeros(1))
             return weigh
 
-        with suppress(Exception):  # as when it writes to what it is shown
-            return under(read_only)
+        guard = "guards.copied({})"
+        tries = [] if guards.may_write_unseen(self.function) else ["guards.read_only({})"]
+        if self.function.targetoptions.get("parallel"):
+            tries = [f"guards.flattened({each})" for each in (*tries, guard)]
+        for each in tries:
+            with suppress(Exception):  # as when it writes to what it is shown
+                return under(each)
         try:
-            return under(copied)
+            return under(guard)
         except Exception as error:  # not all are NumbaErrors: setting an attribute is not
             text = re.sub(r"\x1b\[\d*m", "", str(error))
             lines = (s for s in text.splitlines() if s.strip() and not s.startswith("Failed in"))

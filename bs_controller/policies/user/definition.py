@@ -40,7 +40,9 @@ class Definition(NamedTuple):
 def define(choice: PolicyChoice) -> Definition:
     """Run the policy's file or thaw its snapshot, and make the instance if it is a class."""
     thing, params = _thawed(choice) if choice.snapshot else _from_file(choice), choice.params
-    if is_class := inspect.isclass(thing):
+    # A kind of list whose constructor takes the view serves as a function.
+    is_list = hasattr(thing, "__len__") and not (choice.class_name or hasattr(thing, "weights"))
+    if is_class := inspect.isclass(thing) and not is_list:
         keywords, params = _keywords(choice, thing, thing.__name__, (), params), {}
         with blaming(InputError, choice):
             thing = thing(**keywords)

@@ -2,12 +2,29 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
+
+# Through these, Numba loses track of what is read-only, or Python would find it so only in a run.
+_BLIND_SPOTS = {"objmode", "flat", "nditer", "ascontiguousarray", "asfortranarray", "ctypes"}
+
+
+def may_write_unseen(function: Any) -> bool:
+    """Whether a Numba function, or one that it names, has a blind spot of `read_only`."""
+    found = [function.py_func]
+    for each in found:
+        if _BLIND_SPOTS.intersection(names := each.__code__.co_names):
+            return True
+        named = [each.__globals__.get(name) for name in names]
+        modules = [vars(thing) for thing in named if isinstance(thing, ModuleType)]
+        named += [module.get(name) for module in modules for name in names]
+        found += [f.py_func for f in named if is_jitted(f) and f.py_func not in found]
+    return False
 
 
 @intrinsic
@@ -36,3 +53,17 @@ def copied(typing: Any, shown: Any) -> Any:
         return context.make_tuple(builder, shown, fields)
 
     return shown(shown), generate
+
+
+@intrinsic
+def flattened(typing: Any, shown: Any) -> Any:
+    """With None for each tuple within it, since a parallel loop can take no nested tuple."""
+    fields = [types.none if isinstance(f, types.BaseTuple) else f for f in shown]
+    kind = types.BaseTuple.from_types(fields, shown.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(fields, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        kept = [context.get_dummy_value() if f == types.none else value for f, value in pairs]
+        return impl_ret_borrowed(context, builder, kind, context.make_tuple(builder, kind, kept))
+
+    return kind(shown), generate

@@ -26,6 +26,20 @@ from bs_controller.policies.user.plain import plain_policy
 from bs_controller.policies.user.seeds import seed_compiled_code, seeded_libraries, view_generator
 from bs_controller.policies.view import View
 
+# Those of 0.1.0. A later built-in policy must not take its name from a user's that had it first.
+_RESERVED = (
+    "mw-e",
+    "mw-enf",
+    "mw-f",
+    "mw-s",
+    "mw-channel",
+    "mw-learn",
+    "randomized",
+    "round-robin",
+    "max-age",
+    "whittle",
+)
+
 # Modules and random generators belong to the whole process, so plain Python policies take turns.
 _turn = threading.RLock()
 
@@ -53,7 +67,7 @@ def loaded(choice: PolicyChoice, seed: int, run: int) -> Iterator[LoadedPolicy]:
     if choice.is_built_in:
         yield LoadedPolicy(_built_in(choice), dict)
         return
-    if choice.name in BUILT_IN:
+    if choice.name in _RESERVED:
         raise InputError(
             f"{choice.where}: `{choice.name}` is a built-in policy's name. Give yours another."
         )

@@ -70,6 +70,38 @@ def test_a_compiled_policy_that_writes_to_what_it_is_shown_changes_no_run(tmp_pa
     assert results["mine"]["ewsaoi"] == results[twin]["ewsaoi"]
 
 
+GAIN = "w = view.scale * (view.destination_age - view.source_age)"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "lines"),
+    [
+        ("", [GAIN, "view.scale.flat[0] = 9"]),
+        ("", [GAIN, "spoil(view.scale)"]),
+        ("", [GAIN, "a = view.scale", "with numba.objmode():", "    a[0] = 9"]),
+        ("parallel=True", [GAIN, "for i in numba.prange(8):", "    w[i] += 0 * view.scale[i]"]),
+    ],
+)
+def test_nor_does_one_that_uses_numbas_rarer_parts(tmp_path, options, lines):
+    code = "import numba, numpy as np\n@numba.njit\ndef spoil(a):\n"
+    code += f"    for x in np.nditer(a): x[()] = 1.0\n@numba.njit({options})\ndef weights(view):\n"
+    code += "".join(f"    {line}\n" for line in (*lines, "return w"))
+    (tmp_path / "mine.py").write_text(code)
+    flags = "--set=slots=500", "--set=runs=1", "--set=policies=mine.py,mw-e", "--workers=1"
+    mine, built_in = json.loads(cli("run", QUICKSTART, *flags, "--json", cwd=tmp_path).stdout)[
+        "results"
+    ]
+    assert mine["ewsaoi"] == built_in["ewsaoi"]
+
+
+def test_what_release_0_1_0_took_as_a_policy_is_still_one(tmp_path):
+    code = "class weights(list):\n    def __init__(self, view):\n"
+    code += f"        {GAIN}\n        super().__init__(w)\n"
+    results = by_policy(experiment_with(tmp_path, code, "mw-e", name="mw-penalty"))
+    assert results["mw-penalty"]["ewsaoi"] == results["mw-e"]["ewsaoi"]
+
+
 def test_an_oracle_is_handed_the_truth(tmp_path):
     code = (
         "def weights(view, truth):\n"
