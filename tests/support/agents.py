@@ -89,13 +89,13 @@ def cli_json(*arguments, **options):
     return json.loads(done.stdout)
 
 
-def assert_same_traces(directory, other, slots, without=()):
-    """For every policy of the quickstart. `without` are columns that only `other` has."""
+def assert_same_traces(directory, other, slots):
+    """For every policy of the quickstart."""
     ours, theirs = open_results(directory), open_results(other)
     for policy in yaml.safe_load(QUICKSTART.read_text())["policies"]:
         trace = ours.trace(policy).collect()
         assert trace["slot"].n_unique() == slots
-        assert trace.equals(theirs.trace(policy).drop(without).collect()), policy
+        assert trace.equals(theirs.trace(policy).collect()), policy
 
 
 class AgentProcess:

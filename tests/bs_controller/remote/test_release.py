@@ -93,4 +93,4 @@ def test_a_released_controller_runs_on_our_agents(release, simulation, tmp_path)
     assert (done.returncode, refused) == (0, [{}] * 3), done.stderr
     agent = json.loads(done.stdout)["results"][0]["details"][0]["agents"]["base"]
     assert "correction_ppm" not in agent  # so the controller was not ours
-    assert_same_traces(out, simulation, slots=300, without=["counted"])
+    assert_same_traces(out, simulation, slots=300)
