@@ -62,9 +62,7 @@ def _best_rest(source: Source, slopes: Floats, retries: Floats, cost: float) -> 
     penalties = np.interp(rests, KNOTS[1:], (resting + sending) / (KNOTS[1:] - 1 + 1 / p))
     grants = 1 / (source.priority * p * (rests - 1 + 1 / p))
     best = int(np.argmin(penalties + cost * grants))
-    with np.errstate(all="ignore"):
-        ties = (penalties - penalties[best]) / (
-            grants[best] - grants
-        )  # costs at which each is as good
+    with np.errstate(all="ignore"):  # the cost at which each rest is as good as the best
+        ties = (penalties - penalties[best]) / (grants[best] - grants)
     low, high = ties[:best].max(initial=0), ties[best + 1 :].min(initial=np.inf)
     return float(rests[best]), float((cost - low) / (high - low)) if high > low else 1.0
