@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from types import ModuleType
+import inspect
+from types import CodeType, ModuleType
 from typing import Any
 
 from numba import types
@@ -15,16 +16,31 @@ _BLIND_SPOTS = {"objmode", "flat", "nditer", "ascontiguousarray", "asfortranarra
 
 
 def may_write_unseen(function: Any) -> bool:
-    """Whether a Numba function, or one that it names, has a blind spot of `read_only`."""
+    """Whether a Numba function, or a helper of it, has a blind spot of `read_only`."""
     found = [function.py_func]
     for each in found:
-        if _BLIND_SPOTS.intersection(names := each.__code__.co_names):
+        if _BLIND_SPOTS.intersection(names := _names_in(each.__code__)):
             return True
         named = [each.__globals__.get(name) for name in names]
-        modules = [vars(thing) for thing in named if isinstance(thing, ModuleType)]
-        named += [module.get(name) for module in modules for name in names]
-        found += [f.py_func for f in named if is_jitted(f) and f.py_func not in found]
+        named += [*inspect.getclosurevars(each).nonlocals.values(), *(each.__defaults__ or ())]
+        for thing in named:  # which grows, as a module may name another
+            if isinstance(thing, ModuleType):
+                inside = (vars(thing).get(name) for name in names)
+                named += [new for new in inside if not any(new is old for old in named)]
+        helpers = (thing.py_func if is_jitted(thing) else thing for thing in named)
+        found += [f for f in helpers if _is_helper(f) and f not in found]
     return False
+
+
+def _names_in(code: CodeType) -> set[str]:
+    """With those of the functions that are defined within it."""
+    within = (_names_in(part) for part in code.co_consts if isinstance(part, CodeType))
+    return set(code.co_names).union(*within)
+
+
+def _is_helper(thing: Any) -> bool:
+    """Numba does not compile NumPy's Python, but has its own version of each function."""
+    return inspect.isfunction(thing) and not str(thing.__module__).startswith(("numpy", "numba"))
 
 
 @intrinsic

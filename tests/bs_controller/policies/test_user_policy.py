@@ -71,6 +71,16 @@ def test_a_compiled_policy_that_writes_to_what_it_is_shown_changes_no_run(tmp_pa
 
 
 GAIN = "w = view.scale * (view.destination_age - view.source_age)"
+SPOILERS = """
+import numba, numpy as np
+@numba.njit
+def spoil(a):
+    for x in np.nditer(a): x[()] = 1.0
+enclosed = (lambda helper: numba.njit(lambda a: helper(a)))(spoil)
+@numba.extending.register_jitable
+def jitable(a):
+    a.flat[0] = 9
+"""
 
 
 @pytest.mark.slow
@@ -79,13 +89,15 @@ GAIN = "w = view.scale * (view.destination_age - view.source_age)"
     [
         ("", [GAIN, "view.scale.flat[0] = 9"]),
         ("", [GAIN, "spoil(view.scale)"]),
+        ("", [GAIN, "def within(a):", "    a.flat[0] = 9", "within(view.scale)"]),
+        ("", [GAIN, "enclosed(view.scale)"]),
+        ("", [GAIN, "jitable(view.scale)"]),
         ("", [GAIN, "a = view.scale", "with numba.objmode():", "    a[0] = 9"]),
         ("parallel=True", [GAIN, "for i in numba.prange(8):", "    w[i] += 0 * view.scale[i]"]),
     ],
 )
 def test_nor_does_one_that_uses_numbas_rarer_parts(tmp_path, options, lines):
-    code = "import numba, numpy as np\n@numba.njit\ndef spoil(a):\n"
-    code += f"    for x in np.nditer(a): x[()] = 1.0\n@numba.njit({options})\ndef weights(view):\n"
+    code = f"{SPOILERS}@numba.njit({options})\ndef weights(view):\n"
     code += "".join(f"    {line}\n" for line in (*lines, "return w"))
     (tmp_path / "mine.py").write_text(code)
     flags = "--set=slots=500", "--set=runs=1", "--set=policies=mine.py,mw-e", "--workers=1"
