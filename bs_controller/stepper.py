@@ -110,11 +110,11 @@ class _CostedBackend:
         self.cost = 0.0
         self._backend, self._warmup = backend, controller.scenario.warmup
         objective = Objective.of(controller.scenario.network, idle=controller.policy.idle)
-        self._objective = by_reference(objective)
+        self._objective, self._pays = by_reference(objective), objective.transmission_cost > 0
 
     def exchange(self, slot: int, grants: Ints) -> None:
         if slot > self._warmup:
             self.cost += slot_cost(self._objective, self.truth.destination_timestamp, slot)
         self._backend.exchange(slot, grants)
-        if slot > self._warmup:
+        if self._pays and slot > self._warmup:
             self.cost += energy_cost(self._objective, self.truth.uplink)

@@ -274,16 +274,20 @@ def _from_csv(text: str, wanted: Mapping[str, str], name: str) -> LogTable:
             f"{name}:{lines[spare.arg_max()]}: has more cells than the {len(headings)} columns. "
             f"Name every column, and quote cells that hold a {delimiter!r}."
         )
-    if delimiter == " ":
-        # Only a reception can be blank, so one that comes last among wanted columns is known.
-        may_lack = positions["received"] == len(headings) - 1 == len(positions) - 1
-        short = frame.to_series(len(headings) - 1 - may_lack).is_null()
-        if positions["received"] == max(positions.values()):  # after a mark of loss, none matters
-            short &= frame.to_series(positions["received"]).str.contains(r"\d").fill_null(True)
-        if short.any():
-            raise InputError(
-                f"{name}:{lines[short.arg_max()]}: has fewer cells than the {len(headings)} "
-                "columns, and spaces do not show which is empty. Put - in each empty cell."
-            )
+    if delimiter == " " and (short := _short_rows(frame, len(headings), positions)).any():
+        raise InputError(
+            f"{name}:{lines[short.arg_max()]}: has fewer cells than the {len(headings)} "
+            "columns, and spaces do not show which is empty. Put - in each empty cell."
+        )
     columns = {role: frame.to_series(n).alias(headings[n]) for role, n in positions.items()}
     return LogTable(name, columns, lines, delimiter, headings)
+
+
+def _short_rows(frame: pl.DataFrame, width: int, positions: Mapping[str, int]) -> pl.Series:
+    """Of a table set out with spaces: the rows in which a blank may have moved a wanted cell."""
+    # Only a reception can be blank, so one that comes last among wanted columns is known.
+    may_lack = positions["received"] == width - 1 == len(positions) - 1
+    short = frame.to_series(width - 1 - may_lack).is_null()
+    if positions["received"] == max(positions.values()):  # after a mark of loss, none matters
+        short &= frame.to_series(positions["received"]).str.contains(r"\d").fill_null(True)
+    return short
