@@ -148,7 +148,7 @@ def tell_tracker(station: Station, observation: Observation, slot: int) -> None:
     grants = grants_of(station.schedule, slot)
     for k in range(len(grants)):
         if k + AHEAD < len(grants):
-            prefetch(station.tracker.paths, grants[k + AHEAD])
+            prefetch(station.tracker.paths, grants[k + AHEAD], 1)
         if station.schedule.lead and grants[k] != IDLE:
             tracker.resolve(station.tracker, grants[k])
         heard = observation.heard[k]
@@ -156,9 +156,8 @@ def tell_tracker(station: Station, observation: Observation, slot: int) -> None:
             tracker.hear(station.tracker, grants[k], slot, heard == Heard.REPEAT)
     count = observation.ack_count[0] * station.listens
     for j in range(count):
-        if count > AHEAD and j % AHEAD == 0:
-            for coming in observation.acks[j : min(j + AHEAD, count)]:
-                tracker.prefetch_source(station.tracker, at(coming.source))
+        if count > AHEAD:
+            tracker.prefetch_ahead(station.tracker, observation.acks["source"], j, count)
         ack = observation.acks[j]
         if not is_queued(station.queues, ack.source):
             tracker.acknowledge(station.tracker, ack.source, slot, ack.forwarded, ack.timestamp)

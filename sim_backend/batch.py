@@ -216,9 +216,10 @@ class Batch:
 
 
 def _constants(run: _Run) -> list[np.ndarray]:
-    """The arrays that can be large, and are the same in every run and every slot."""
+    """The arrays that are the same in every run and every slot."""
     draws, tracker = run.world.draws, run.station.tracker
     samplers = draws.period, draws.delay, draws.feedback_delay
+    links = draws.uplink, draws.downlink, draws.feedback
     return [
         run.warmup,
         run.objective.priority,
@@ -227,9 +228,8 @@ def _constants(run: _Run) -> list[np.ndarray]:
         *run.station.known.penalties,
         tracker.beliefs.tables,
         tracker.returned,
-        draws.uplink.outcomes,
-        draws.downlink.outcomes,
-        *(array for sampler in samplers for array in (sampler.cumulative, sampler.values)),
+        *(array for link in links for array in (link.reliability, link.outcomes)),
+        *(array for s in samplers for array in (s.laws, s.cumulative, s.values)),
     ]
 
 

@@ -10,7 +10,6 @@ from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import choose
-from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, passes
@@ -47,11 +46,8 @@ class World(NamedTuple):
 @kernel
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
-    if len(grants) > AHEAD:
-        _transmit_many(world, slot, grants)
-    else:
-        for k in range(len(grants)):
-            _transmit(world, slot, k, grants[k])
+    for k in range(len(grants)):
+        _transmit(world, slot, k, grants[k])
     land(world.delay_line, world.draws, world.truth, world.observation, slot)
     generate(world.buffers, slot + 1)
     if len(world.buffers.queues):
@@ -70,16 +66,6 @@ def _move_queues(buffers: Buffers, truth: Truth, grants: Ints, slot: int) -> Non
         truth.queued[source], truth.dropped[source] = queue.length, queue.dropped
         latest = buffers.timestamps if queue.timestamp else truth.inbound_timestamp
         truth.source_timestamp[source] = latest[source]
-
-
-@apart
-def _transmit_many(world: World, slot: int, grants: Ints) -> None:
-    for k in range(len(grants)):
-        coming = grants[at(min(k + AHEAD, len(grants) - 1))]
-        prefetch(world.draws.uplink.links, coming)
-        prefetch(world.draws.downlink.links, coming)
-        prefetch(world.draws.delay.laws, coming)
-        _transmit(world, slot, k, grants[k])
 
 
 @inner

@@ -43,7 +43,7 @@ def first_of(values: Lanes, count: int) -> Lanes:
 
 
 def larger(values: Lanes, others: Lanes) -> Lanes:
-    """Of each pair. This and the next three take single numbers too."""
+    """Of each pair. This and the next two take single numbers too."""
     return np.maximum(values, others)
 
 
@@ -52,13 +52,9 @@ def summed(total: float, values: Lanes) -> float:
     return functools.reduce(operator.add, np.atleast_1d(values), total)
 
 
-def bits_below(values: Lanes, limits: Lanes) -> int:
-    """Bit k says whether `values[k] < limits[k]`."""
-    return sum(int(below) << k for k, below in enumerate(np.atleast_1d(values < limits)))
-
-
 def bits_unequal(values: Lanes, others: Lanes) -> int:
-    return bits_below(values, others) | bits_below(others, values)
+    """Bit k says whether the whole numbers `values[k]` and `others[k]` differ."""
+    return sum(int(differ) << k for k, differ in enumerate(np.atleast_1d(values != others)))
 
 
 def lowest_bit(bits: int) -> int:
@@ -114,7 +110,6 @@ _typed(lanes, lambda *values: _LANES)
 _typed(first_of, lambda values, count: _LANES)
 _typed(larger, lambda values, others: values)
 _typed(summed, lambda total, values: types.float64)
-_typed(bits_below, lambda values, limits: types.int64)
 _typed(bits_unequal, lambda values, others: types.int64)
 _typed(choose, lambda condition, these, those: types.int64)
 _typed(lowest_bit, lambda bits: types.int64)
@@ -177,18 +172,11 @@ def _summed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return functools.reduce(builder.fadd, each, total)
 
 
-def _compare(relation: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if common := _common(*signature.args):
-        compare = builder.icmp_signed if common == _WHOLE else builder.fcmp_ordered
-        holds = compare(relation, *_spread(context, builder, signature, values))
-        return builder.zext(builder.bitcast(holds, ir.IntType(4)), _FOUR.layout)
-    pairs = zip(values, signature.args, strict=True)
-    numbers = (context.cast(builder, value, kind, types.float64) for value, kind in pairs)
-    return builder.zext(builder.fcmp_ordered(relation, *numbers), _FOUR.layout)
-
-
-lower_builtin(bits_below, types.Any, types.Any)(functools.partial(_compare, "<"))
-lower_builtin(bits_unequal, types.Any, types.Any)(functools.partial(_compare, "!="))
+@lower_builtin(bits_unequal, types.int64, types.int64)
+@lower_builtin(bits_unequal, _WHOLE, _WHOLE)
+def _bits_unequal(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    bits = ir.IntType(4 if signature.args[0] == _WHOLE else 1)
+    return builder.zext(builder.bitcast(builder.icmp_signed("!=", *values), bits), _FOUR.layout)
 
 
 @lower_builtin(choose, types.boolean, types.Integer, types.Integer)

@@ -75,7 +75,7 @@ class Buffers(NamedTuple):
         buffers = cls(
             timestamps=np.ones(count, np.int64),
             sources=sources,
-            period=period if hosted == range(len(queues)) else _of_these(period, hosted),
+            period=period if hosted == range(len(queues)) else period.of_these(hosted),
             coming=np.zeros((ahead, count), np.int64),
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
@@ -107,10 +107,6 @@ class Buffers(NamedTuple):
         """Empty the queues of all but the packets of `slot`, which is the present one."""
         self.queues["length"] = self.queues["timestamp"] = 0
         _enqueue(by_reference(self), slot)
-
-
-def _of_these(period: Sampler, hosted: Sequence[int]) -> Sampler:
-    return period._replace(laws=period.laws[np.asarray(hosted, np.int64)])
 
 
 def _queue_table(queues: list[Queue]) -> np.ndarray:

@@ -114,7 +114,8 @@ class Progress(Watcher):
 
 
 def _live_view(task: Task, controller: Controller, inbound: Ints) -> _LiveView:
-    slot, fates, known = controller.slots, controller.recorder.fates, controller.station.known
+    slot, known = controller.slots, controller.station.known
+    fates = controller.recorder.fates.transpose(2, 0, 1)  # by source
     bound, place = task.point.lower_bound, describe(task.point.values)
     late, down = (fates[:, :, fate].sum(axis=1) for fate in (Fate.LATE, Fate.NODE_DOWN))
     so_far = controller.recorder.ewsaoi(controller.recorded)

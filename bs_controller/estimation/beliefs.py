@@ -68,10 +68,12 @@ def _initial(laws: tuple[Law, ...]) -> Beliefs:
     table, tables = _law_table(laws)
     spans = np.where(table["kind"] == RENEWAL, -(-table["span"] // 4) * 4, 0)
     scratch = 2 * int(spans.max()) + 4
-    sizes = np.repeat(spans, 3)
-    beliefs = np.zeros((len(laws), 3), BELIEF)
-    beliefs["start"] = (scratch + np.cumsum(sizes) - sizes).reshape(-1, 3)
-    new = Beliefs(table, beliefs, tables, Cells(*np.zeros((2, scratch + int(sizes.sum())))))
+    beliefs, total = np.zeros((len(laws), 3), BELIEF), int(spans.sum())
+    starts, before = beliefs["start"], np.cumsum(spans) - spans
+    starts[:, SETTLED] = scratch + 2 * before
+    starts[:, LATEST] = starts[:, SETTLED] + spans
+    starts[:, OUTLOOK] = scratch + 2 * total + before  # apart, since few slots need them
+    new = Beliefs(table, beliefs, tables, Cells(*np.zeros((2, scratch + 3 * total + 4))))
     _start(by_reference(new))
     return new
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Index, Ints, record, row
 from aoi_core.compiling.kernels import apart, at, inner, kernel
-from aoi_core.compiling.lanes import Where, bits_below, choose, four, lowest_bit
-from aoi_core.compiling.prefetching import prefetch
+from aoi_core.compiling.lanes import Where, choose, four
+from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
 from aoi_core.model.network import Source
@@ -36,17 +36,17 @@ _CACHED_SOURCES = 512  # about so many fit in a core's own cache
 
 PATH = record(
     [
-        ("oldest", "i8"),  # its waiting receptions: a list in the log
-        ("newest", "i8"),
-        ("unapplied", "i8"),  # the first of them that LATEST lacks
-        ("replay", "i8"),  # whether SETTLED has changed since LATEST was made
+        ("oldest", "i4"),  # its waiting receptions: a list in the log
+        ("newest", "i4"),
+        ("unapplied", "i4"),  # the first of them that LATEST lacks
+        ("replay", "i4"),  # whether SETTLED has changed since LATEST was made
+        ("soonest", "i4"),  # the shortest round trip
+        ("wait", "i4"),  # the longest
+        ("returned", "i8"),  # where its round trip's distribution starts in `Tracker.returned`
         ("acknowledged", "i8"),  # the largest timestamp that the destination reported
         ("impossible", "i8"),  # observations that the model ruled out
         ("downlink", "f8"),  # pD
         ("feedback", "f8"),  # the chance that an acknowledgement gets back
-        ("soonest", "i8"),  # the shortest round trip
-        ("wait", "i8"),  # the longest
-        ("returned", "i8"),  # where its round trip's distribution starts in `Tracker.returned`
     ]
 )
 RECEPTION = record([("slot", "i8"), ("next", "i4"), ("repeated", "?"), ("odd", "?")])
@@ -62,6 +62,7 @@ class Tracker(NamedTuple):
     lags: Floats  # (N,) after each LATEST belief and pending grant, and the slot of the last
     lag_slots: Ints
     due: Ints  # (N,) the next slot to be estimated for which `_update` has work to do
+    listed: Ints  # (N,) scratch
     pending: Pending
 
     @classmethod
@@ -93,6 +94,7 @@ class Tracker(NamedTuple):
             lags=np.zeros(count),
             lag_slots=np.zeros(count, np.int64),
             due=np.zeros(count, np.int64),
+            listed=np.zeros(count, np.int64),
             pending=Pending.of(sources, channels, lead),
         )
 
@@ -201,23 +203,14 @@ def _acknowledge_late(tracker: Tracker, source: int, timestamp: int) -> None:
 @kernel
 def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> None:
     """Write t − τ̂S(t) and t − τ̂D(t+θ) of every source. Call it for every slot t, in order."""
-    first, count = 0, len(lag)
-    while first < count:  # listed as bits: one unpredictable branch, not one for each source
-        source, end, due = first, min(first + 64, count), 0
-        while source + 4 <= end:
-            due |= bits_below(tracker.due[four(source)], slot + 1) << (source - first)
-            source += 4
-        while source < end:
-            due |= int(tracker.due[at(source)] <= slot) << (source - first)
-            source += 1
-        coming = due if count > _CACHED_SOURCES else 0
-        while coming:
-            prefetch_source(tracker, at(first + lowest_bit(coming)))
-            coming &= coming - 1
-        while due:
-            _update(tracker, at(first + lowest_bit(due)), slot)
-            due &= due - 1
-        first = end
+    listed, size, count = tracker.listed, 0, len(lag)
+    for source in range(count):  # one unpredictable branch, not one for each source
+        listed[at(size)] = source
+        size += tracker.due[source] <= slot
+    for place in range(size):
+        if count > _CACHED_SOURCES:
+            prefetch_ahead(tracker, listed, place, size)
+        _update(tracker, at(listed[place]), slot)
     ahead, source = tracker.forecasts[beliefs.ring_row(slot)], 0
     while source + 4 <= count:
         _read_off(tracker, ahead, slot, source_age, lag, four(source))
@@ -228,13 +221,17 @@ def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> No
 
 
 @inner
-def prefetch_source(tracker: Tracker, source: Index) -> None:
+def prefetch_ahead(tracker: Tracker, sources: Ints, place: int, size: int) -> None:
+    """For the sources after `place` in a list: first their records, and then what those name."""
     state = tracker.beliefs
-    prefetch(state.laws, source)
-    prefetch(state.beliefs, source)
-    prefetch(tracker.log, tracker.paths[source].oldest)
-    prefetch(state.cells.weight, state.beliefs[source, SETTLED].start)
-    prefetch(state.cells.lag, state.beliefs[source, SETTLED].start)
+    far = sources[at(min(place + AHEAD, size - 1))]
+    near = at(sources[at(min(place + AHEAD // 2, size - 1))])
+    prefetch(tracker.paths, far, 1)
+    prefetch(state.laws, far, 1)
+    prefetch(state.beliefs, far, 3)
+    prefetch(tracker.log, tracker.paths[near].oldest, 1)
+    prefetch(state.cells.weight, state.beliefs[near, SETTLED].start, 8)  # and those of LATEST
+    prefetch(state.cells.lag, state.beliefs[near, SETTLED].start, 8)
 
 
 @inner

@@ -10,7 +10,6 @@ from aoi_core.arrays import Floats, Ints, record
 from aoi_core.backend import Fate, Heard, Observation, Truth
 from aoi_core.compiling.kernels import at, inner
 from aoi_core.compiling.lanes import Where, bits_unequal, four, lowest_bit, summed
-from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.network import Network
 from bs_controller.recording.penalty_score import PenaltyScore, add_penalties
 from bs_controller.recording.teeth import Teeth, close_tooth
@@ -45,7 +44,7 @@ class Recorder(NamedTuple):
     repeats: Ints  # (N,)
     source_errors: Floats  # (N,) Σ (τ̂S − τS)²; empty if the policy estimates nothing
     destination_errors: Floats
-    fates: Ints  # (N, 2, Fate): uplink and downlink counts
+    fates: Ints  # (2, Fate, N): uplink and downlink counts
     batches: Floats  # (2·BATCHES,) Σ α·h of each batch, and then Σ α·f(h)
     batch_slots: int
     first_slot: int  # the first that is counted
@@ -68,7 +67,7 @@ class Recorder(NamedTuple):
             repeats=np.zeros(count, np.int64),
             source_errors=np.zeros(count * estimates),
             destination_errors=np.zeros(count * estimates),
-            fates=np.zeros((count, 2, len(Fate)), np.int64),
+            fates=np.zeros((2, len(Fate), count), np.int64),
             batches=np.zeros(2 * BATCHES),
             batch_slots=-(-len(counted) // BATCHES),
             first_slot=counted.start,
@@ -112,7 +111,7 @@ class Recorder(NamedTuple):
 
     def columns(self, slots: int) -> dict[str, list[Any]]:
         """Each measure, with one value per source; None where it is undefined."""
-        up, down = self.fates.transpose(1, 2, 0).tolist()
+        up, down = self.fates.tolist()
         errors = {
             name: np.sqrt(squares / slots).tolist() or [None] * len(self.priority)
             for name, squares in (
@@ -124,7 +123,7 @@ class Recorder(NamedTuple):
         penalties = [mean if mean <= LARGEST_PENALTY else None for mean in means]
         return {
             **self.teeth.columns(slots, self.first_slot - 1 + slots),
-            "grants": self.fates[:, 0].sum(axis=1).tolist(),
+            "grants": self.fates[0].sum(axis=0).tolist(),
             "receptions": up[Fate.OK],
             "repeats": self.repeats.tolist(),
             "deliveries": down[Fate.OK],
@@ -137,7 +136,7 @@ class Recorder(NamedTuple):
     def _queue_columns(self) -> dict[str, list[Any]]:
         queues = self.queues
         counts = {"drops": queues["dropped"] - queues["dropped_before"], "queued": queues["queued"]}
-        return {"wasted_grants": self.fates[:, 0, Fate.NOT_SENT].tolist()} | {
+        return {"wasted_grants": self.fates[0, Fate.NOT_SENT].tolist()} | {
             name: np.ma.array(values, mask=~queues["counts"]).tolist()
             for name, values in counts.items()
         }
@@ -201,13 +200,11 @@ def record_outcomes(
     if slot < recorder.first_slot:
         return
     for k in range(len(grants)):
-        if k + AHEAD < len(grants):
-            prefetch(recorder.fates, grants[k + AHEAD])
         if grants[k] < 0:  # an idle channel
             continue
         source = at(grants[k])
-        recorder.fates[source, 0, at(truth.uplink[k])] += 1
-        recorder.fates[source, 1, at(truth.downlink[k])] += 1
+        recorder.fates[0, at(truth.uplink[k]), source] += 1
+        recorder.fates[1, at(truth.downlink[k]), source] += 1
         recorder.repeats[source] += observation.heard[k] == Heard.REPEAT
     for index in range(len(recorder.queues)):
         queue = recorder.queues[index]

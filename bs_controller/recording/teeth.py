@@ -30,14 +30,17 @@ _SCORE = record(
 class Teeth(NamedTuple):
     scores: np.ndarray  # (N,) of _SCORE
     held: Ints  # (N,) τD
-    slopes: Floats  # (bins, N, 2): see `close_tooth`
+    counts: Ints  # (bins, N): see `close_tooth`
+    sums: Floats  # likewise, but only for the bins that hold several ages
 
     @classmethod
     def of(cls, sources: int, counted: range) -> Teeth:
         scores = np.zeros(sources, _SCORE)
         scores["since"] = counted.start
-        slopes = np.zeros((_bin(counted.stop - 1) + 1, sources, 2))
-        return cls(scores, np.zeros(sources, np.int64), slopes)
+        bins = _bin(counted.stop - 1) + 1
+        counts = np.zeros((bins, sources), np.int64)
+        sums = np.zeros((max(bins - _EXACT_AGES, 0), sources))
+        return cls(scores, np.zeros(sources, np.int64), counts, sums)
 
     def columns(self, slots: int, last: int) -> dict[str, list[Any]]:
         """Over the `slots` slots that end with slot `last`."""
@@ -60,7 +63,7 @@ def close_tooth(teeth: Teeth, source: Index, last: int) -> None:
     A tooth from age a + 1 to b spends (b − x)⁺ − (a − x)⁺ slots above any x. So a signed count
     and sum of the a and b in each bin give the exact tail at every bin's edge, in O(1) a tooth.
     """
-    score, held, slopes = teeth.scores[source], teeth.held[source], teeth.slopes
+    score, held = teeth.scores[source], teeth.held[source]
     if last < score.since:  # the tooth belongs to the warm-up
         return
     floor, peak = max(score.since - 1 - held, 0), max(last - held, 0)
@@ -68,11 +71,16 @@ def close_tooth(teeth: Teeth, source: Index, last: int) -> None:
     score.peak_sum += peak
     score.peaks += 1
     score.highest, score.since = max(score.highest, peak), last + 1
-    top, bottom = at(_bin(peak)), at(_bin(floor))
-    slopes[top, source, 0] += 1
-    slopes[top, source, 1] += peak
-    slopes[bottom, source, 0] -= 1
-    slopes[bottom, source, 1] -= floor
+    _tally(teeth, source, peak, 1)
+    _tally(teeth, source, floor, -1)
+
+
+@inner
+def _tally(teeth: Teeth, source: Index, age: int, sign: int) -> None:
+    bin_ = _bin(age)
+    teeth.counts[at(bin_), source] += sign
+    if age >= _EXACT_AGES:
+        teeth.sums[at(bin_ - _EXACT_AGES), source] += sign * age
 
 
 @kernel
@@ -93,7 +101,8 @@ def _lowest_in(bin_: int) -> int:
 def _summarise(
     scores: np.ndarray,
     held: Ints,
-    slopes: Floats,
+    counts: Ints,
+    sums: Floats,
     slots: int,
     last: int,
     shares: Floats,
@@ -108,8 +117,9 @@ def _summarise(
         out[source, 1:] = highest
         count = total = 0.0
         for bin_ in range(_bin(highest), -1, -1):
-            count, total = count + slopes[bin_, source, 0], total + slopes[bin_, source, 1]
-            age = _lowest_in(bin_)
+            age, tally = _lowest_in(bin_), counts[bin_, source]
+            count += tally
+            total += tally * age if bin_ < _EXACT_AGES else sums[bin_ - _EXACT_AGES, source]
             above = total - count * age + max(peak - age, 0) - max(floor - age, 0)
             for j in range(len(shares)):
                 if slots - above >= shares[j] * slots:
