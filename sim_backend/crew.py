@@ -3,6 +3,9 @@
 Waking a thread takes about as long as such a job. So a helper polls for the next one for a moment
 before it sleeps, and the caller does all that no helper has taken: it never waits for one to wake.
 Numba's `prange` does wait for every thread, and its OpenMP layer ends a process that was forked.
+
+Two threads work from the ends of a stretch of rows until they meet. So they finish together,
+whatever their pace, and most rows stay in one core's cache from round to round.
 """
 
 from __future__ import annotations
@@ -23,13 +26,13 @@ from aoi_core.compiling.calls import address_of, call
 from aoi_core.compiling.dispatch import specialised
 from aoi_core.compiling.kernels import INTERPRETED, inner, kernel
 
-_BALANCING = 8  # rounds from one move of a row to the next: each costs a trip between caches
+_PARTS, _FEWEST_ROWS = 4, 3  # a thread takes one such part of what is left, but so many at least
 _POLLS = 400  # each is a system call: a few tenths of a millisecond in all
 
-# The board's counters, a cache line apart. Then each thread's share has a line, and one ends them.
+# The board's counters, a cache line apart. Then each stretch has a line.
 _LINE = 16
-_ROUND, _FAILED, _FINISHED, _SHARES = 0, 1, _LINE, 2 * _LINE
-_TAKEN, _FIRST, _RANK = range(3)  # the last round in which it was; its first row; how soon it ended
+_ROUND, _FAILED, _FINISHED, _STRETCHES = 0, 1, _LINE, 2 * _LINE
+_FIRST, _END, _LEFT = range(3)  # its rows, and those that no thread has taken in this round
 
 
 def shared(job: Any, state: Any, rows: int, threads: int) -> Callable[[], None]:
@@ -41,8 +44,10 @@ def shared(job: Any, state: Any, rows: int, threads: int) -> Callable[[], None]:
 
 class _Crew:
     def __init__(self, job: Any, state: Any, rows: int, threads: int) -> None:
-        self._blank = np.zeros(_SHARES + _LINE * (threads + 1), np.int64)
-        self._blank[_SHARES + _FIRST :: _LINE] = np.arange(threads + 1) * rows // threads
+        edges = np.append(np.arange(0, threads, 2), threads) * rows // threads
+        self._blank = np.zeros(_STRETCHES + _LINE * (len(edges) - 1), np.int64)
+        self._blank[_STRETCHES + _FIRST :: _LINE] = edges[:-1]
+        self._blank[_STRETCHES + _END :: _LINE] = edges[1:]
         self._board = self._blank.copy()
         self._work = self._board, address_of(job, (typeof(state), int64, int64)), state
         self._lead, self._help = specialised(_lead, *self._work), specialised(_help, *self._work, 0)
@@ -52,7 +57,7 @@ class _Crew:
     def _begin(self) -> None:
         self._board[:] = self._blank
         self._pool = ThreadPoolExecutor(self._threads - 1, "aoi-crew")  # they end with this object
-        self._helpers: dict[int, Future[None]] = {}  # by share
+        self._helpers: dict[int, Future[None]] = {}  # by number
         self._asleep = list(range(1, self._threads))  # each adds itself: its future is slow to ask
 
     def __call__(self) -> None:
@@ -65,12 +70,12 @@ class _Crew:
             self._settle()
             raise
 
-    def _wake(self, share: int) -> None:
-        helping = partial(self._help, *self._work, share)
+    def _wake(self, thread: int) -> None:
+        helping = partial(self._help, *self._work, thread)
         if os.getpid() == self._process:  # a fork has none of the threads
             with suppress(RuntimeError):  # no thread can start, as when Python is ending
-                future = self._pool.submit(_reporting, helping, self._board, self._asleep, share)
-                self._helpers[share] = future
+                future = self._pool.submit(_reporting, helping, self._board, self._asleep, thread)
+                self._helpers[thread] = future
 
     def _settle(self) -> None:
         """After a round that was cut short. A helper may still write to the caller's arrays.
@@ -84,34 +89,34 @@ class _Crew:
                 return self._begin()
 
 
-def _reporting(helping: Callable[[], None], board: Ints, asleep: list[int], share: int) -> None:
+def _reporting(helping: Callable[[], None], board: Ints, asleep: list[int], thread: int) -> None:
     try:
         helping()
     except BaseException:
         board[_FAILED] = 1
         raise
     finally:
-        asleep.append(share)
+        asleep.append(thread)
 
 
 @kernel
 def _lead(board: Ints, job: int, state: Any) -> bool:
     """False if a helper has failed."""
+    rows = 0
+    for stretch in range(_STRETCHES, len(board), _LINE):
+        first, rows = board[stretch + _FIRST], board[stretch + _END]
+        atomics.write(board, stretch + _LEFT, _packed(first, rows))
     number = atomics.add(board, _ROUND, 1) + 1
-    for share in range(_shares(board)):
-        _take(board, job, state, number, share)
-    while atomics.read(board, _FINISHED) < number * _shares(board):
+    _work(board, job, state, 0)
+    while atomics.read(board, _FINISHED) < number * rows:
         if atomics.read(board, _FAILED):
             return False
         atomics.give_way()
-    if number % _BALANCING == 0:
-        _balance(board)
     return True
 
 
 @kernel
-def _help(board: Ints, job: int, state: Any, share: int) -> None:
-    """It takes only its own share, whose rows then stay in its core's cache."""
+def _help(board: Ints, job: int, state: Any, thread: int) -> None:
     seen = polls = 0
     while polls < _POLLS:
         number = atomics.read(board, _ROUND)
@@ -119,29 +124,30 @@ def _help(board: Ints, job: int, state: Any, share: int) -> None:
             atomics.give_way()
             polls += 1
         else:
-            _take(board, job, state, number, share)
+            _work(board, job, state, thread)
             seen, polls = number, 0
 
 
 @inner
-def _take(board: Ints, job: int, state: Any, number: int, share: int) -> None:
-    """Do `share` in round `number`, unless another thread has taken it."""
-    own = _SHARES + _LINE * share
-    if atomics.replace(board, own + _TAKEN, number - 1, number):
-        call(job, (state, board[own + _FIRST], board[own + _LINE + _FIRST]))
-        board[own + _RANK] = atomics.read(board, _FINISHED)
-        atomics.add(board, _FINISHED, 1)
+def _work(board: Ints, job: int, state: Any, thread: int) -> None:
+    """Do rows until none is left: those of the thread's own stretch, and then any others."""
+    done, stretches = 0, (len(board) - _STRETCHES) // _LINE
+    for turn in range(stretches):
+        place = _STRETCHES + _LINE * ((thread // 2 + turn) % stretches) + _LEFT
+        left = atomics.read(board, place)
+        while left:
+            first, end = left >> 32, left & 0xFFFF_FFFF
+            count = min(max((end - first) // _PARTS, _FEWEST_ROWS), end - first)
+            rest = _packed(first, end - count) if thread % 2 else _packed(first + count, end)
+            if atomics.replace(board, place, left, rest):
+                first = end - count if thread % 2 else first
+                call(job, (state, first, first + count))
+                done += count
+            left = atomics.read(board, place)
+    atomics.add(board, _FINISHED, done)
 
 
 @inner
-def _balance(board: Ints) -> None:
-    """Cores differ in pace. Of two neighbouring shares, the one that ended first gains a row."""
-    for own in range(_SHARES + _LINE, len(board) - _LINE, _LINE):
-        first = board[own + _FIRST] + np.sign(board[own + _RANK] - board[own - _LINE + _RANK])
-        if board[own - _LINE + _FIRST] < first < board[own + _LINE + _FIRST]:
-            board[own + _FIRST] = first
-
-
-@inner
-def _shares(board: Ints) -> int:
-    return (len(board) - _SHARES) // _LINE - 1
+def _packed(first: int, end: int) -> int:
+    """The rows from `first` to before `end`, as one word. It is 0 if there are none."""
+    return first << 32 | end if first < end else 0

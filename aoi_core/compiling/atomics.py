@@ -29,6 +29,15 @@ def read(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store_atomic(values[2], _pointer(context, builder, signature, values), _ORDER, 8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, types.int64), generate
+
+
+@intrinsic
 def add(typing: Any, array: Any, index: Any, amount: Any) -> Any:
     """Returns what was there before."""
 
