@@ -145,6 +145,17 @@ def allows(state: Beliefs, law: Record, belief: Record, age: int) -> bool:
 
 
 @inner
+def foresees(state: Beliefs, law: Record, belief: Record, reception: Record, age: int) -> bool:
+    """A quick test for a new packet of a renewal source: if True, `receive` and `allows` hold."""
+    gap = reception.slot - belief.slot
+    if law.kind != RENEWAL or reception.repeated or age >= min(gap, law.span) or gap > law.horizon:
+        return False
+    tables, window = state.tables, window_of(belief)
+    weight = renewal.least_generated(tables, state.cells, chain_of(law), window, gap, age)
+    return weight * tables[at(law.survival + age)] > _NEGLIGIBLE
+
+
+@inner
 def copy(state: Beliefs, law: Record, old: Record, new: Record) -> None:
     new.slot, new.age, new.lag, new.low, new.count = old.slot, old.age, old.lag, old.low, old.count
     if law.kind == RENEWAL:

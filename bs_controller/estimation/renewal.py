@@ -97,6 +97,15 @@ def generated(
 
 
 @inner
+def least_generated(
+    tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, age: int
+) -> float:
+    """The part of `generated`'s weight that comes from the first four cells. It takes no loop."""
+    row, step = _arrival_at(chain, window.low, slots - age), chain.horizon + 1
+    return _mixed(lanes(0, 0, 0, 0), cells.weight, window.start, tables, row, step)[0]
+
+
+@inner
 def _arrival_at(chain: Chain, age: int, slots: int) -> int:
     return chain.arrival + age * (chain.horizon + 1) + chain.horizon - slots
 

@@ -174,14 +174,16 @@ def acknowledge(tracker: Tracker, source: int, slot: int, forwarded: int, timest
         if timestamp != path.acknowledged:
             _acknowledge_late(tracker, source, timestamp)
         return
-    possible, odd = slot - forwarded >= path.soonest, False
+    possible, odd, age = slot - forwarded >= path.soonest, False, forwarded - timestamp
     while path.oldest != NONE and tracker.log[at(path.oldest)].slot <= forwarded:
         entry = tracker.log[at(path.oldest)]
-        possible &= beliefs.receive(state, law, settled, entry.slot, entry.repeated, 1.0)
         odd |= entry.odd
         path.oldest = entry.next
-    age = forwarded - timestamp
-    possible &= settled.slot == forwarded and beliefs.allows(state, law, settled, age)
+        if entry.slot == forwarded and beliefs.foresees(state, law, settled, entry, age):
+            break  # what `receive` would work out is about to be overwritten
+        possible &= beliefs.receive(state, law, settled, entry.slot, entry.repeated, 1.0)
+    else:
+        possible &= settled.slot == forwarded and beliefs.allows(state, law, settled, age)
     path.impossible += not (possible or odd)
     beliefs.pin(state, law, settled, forwarded, age, float(age))
     path.acknowledged, path.replay, tracker.due[at(source)] = timestamp, True, 0
