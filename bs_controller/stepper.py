@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from aoi_core.arrays import Floats, Ints
 from aoi_core.backend import Backend, Fate
 from aoi_core.compiling.kernels import at, kernel
+from aoi_core.compiling.lanes import four, summed
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.network import Network
 from aoi_core.model.penalty_kernel import Penalties, penalties_of, penalty_at
@@ -78,10 +79,16 @@ class Objective(NamedTuple):
 def slot_cost(objective: Objective, destination_timestamp: Ints, slot: int) -> float:
     """(1/N)·Σ α·f(h) at the start of `slot`. A run's mean of it is `penalty`, or else `ewsaoi`."""
     weighted, priority, penalties = 0.0, objective.priority, objective.penalties
-    for source in range(len(priority)):
-        age = slot - destination_timestamp[source]
+    source = 0
+    while source + 4 <= len(priority) and not len(penalties.rows):
+        ages = slot - destination_timestamp[four(source)]
+        weighted = summed(weighted, priority[four(source)] * ages)
+        source += 4
+    while source < len(priority):
+        age = slot - destination_timestamp[at(source)]
         cost = penalty_at(penalties, at(source), age) if len(penalties.rows) else age
-        weighted += priority[source] * cost
+        weighted += priority[at(source)] * cost
+        source += 1
     return weighted / len(priority)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.built_in.max_weight import max_weight
 from bs_controller.policies.features import Features
 from bs_controller.policies.policy import Policy
-from bs_controller.policies.selection import LARGEST
+from bs_controller.policies.selection import LARGEST, checked_weights
 from bs_controller.policies.view import View, kept_view
 from bs_controller.recording.recorder import Recorder
 from bs_controller.schedule import grants_of
@@ -140,8 +139,15 @@ class Batch:
     def _step(self, weights: Floats, shown: Features, views: np.ndarray) -> None:
         weights = weights.ravel()  # which makes them contiguous, and is kept until the step ends
         if not self._prepare(self._table, weights, shown, views):
-            raise ValueError("NaN")
+            weights = self._finite(weights)
+            self._prepare(self._table, weights, shown, views)
         self._advance()
+
+    def _finite(self, weights: Floats) -> Floats:
+        """Clipped, and 0 for the runs that are over."""
+        given = np.where(self.is_over.repeat(self.features.shape[1]), 0.0, weights)
+        checked_weights(given, given)
+        return given
 
     def recorder(self, index: int) -> Recorder:
         """That of a run's counted slots."""
@@ -235,19 +241,16 @@ def _constants(run: _Run) -> list[np.ndarray]:
 
 @kernel
 def _prepare(table: _Table, weights: Floats, shown: Features, views: np.ndarray) -> bool:
-    """Say where a step's rows come from and go to. False if a run that is not over has a NaN."""
+    """Say where a step's rows come from and go to. False if a weight is not finite."""
     if weights.nbytes != len(table.rewards) * table.inputs[0].row_bytes:
         raise TypeError("Give one double for each source of each run.")
-    found = False
+    finite = True
     for index in range(len(weights)):
-        found |= math.isnan(weights[index])
-    for index in range(len(weights) if found else 0):
-        if math.isnan(weights[index]) and not table.is_over[index // table.features.shape[1]]:
-            return False
+        finite &= abs(weights[index]) <= LARGEST
     table.inputs[0].source = weights.ctypes.data
     table.outputs[0].target = shown.ctypes.data if len(shown) else 0
     table.outputs[1].target = views.ctypes.data if len(views) else 0
-    return True
+    return finite
 
 
 @apart
@@ -264,8 +267,6 @@ def _advance(table: _Table, first: int, end: int) -> None:
 @inner
 def _advance_one(table: _Table, index: Index, run: _Run) -> None:
     station, world, schedule = run.station, run.world, run.station.schedule
-    for source in range(len(station.weights)):
-        station.weights[source] = min(max(station.weights[source], -LARGEST), LARGEST)
     deciding, warmup, cost = table.slots[index], run.warmup[0], 0.0
     while True:  # more than once only through the warm-up, and through the last L slots
         if 1 <= deciding <= schedule.last_slot:
