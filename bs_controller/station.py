@@ -15,7 +15,7 @@ from aoi_core.model.network import Network
 from aoi_core.model.streams import Purpose, stream_keys, uniform
 from bs_controller.estimation import prediction, tracker
 from bs_controller.estimation.beliefs import LATEST
-from bs_controller.estimation.history import History, remember
+from bs_controller.estimation.history import NO_HISTORY, History, remember
 from bs_controller.estimation.queues import queue_tracker
 from bs_controller.estimation.queues.queue_tracker import NO_QUEUES, QueueTracker, is_queued
 from bs_controller.estimation.tracker import Tracker
@@ -54,7 +54,7 @@ class Station(NamedTuple):
             if policy.estimates and assumed.has_queues
             else NO_QUEUES,
             uplinks=_bursty_uplinks(assumed),
-            history=History.of(assumed if policy.learns or policy.reads_history else None),
+            history=History.of(assumed) if policy.learns or policy.reads_history else NO_HISTORY,
             weights=np.zeros(len(sources)),
             schedule=Schedule.of(assumed, last_slot),
             scratch=np.zeros(len(sources)),

@@ -7,7 +7,7 @@ import hashlib
 import itertools
 import struct
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numba import from_dtype, typeof, types
@@ -18,6 +18,9 @@ from aoi_core.compiling.kernels import kernel
 # An array's address follows its object header, in NumPy's C API. `ctypes.data` takes far longer.
 _DATA_OF = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_ssize_t))
 _WORD_BYTES, _ARRAY = ctypes.sizeof(ctypes.c_ssize_t), np.ndarray
+_CONSTANTS: dict[int, tuple[list[int], tuple[Any, ...], list[Any]]] = {}  # words and layout, by id
+
+T = TypeVar("T", bound=tuple[Any, ...])
 
 
 class ReferenceType(types.Type):
@@ -50,6 +53,13 @@ def lay_out(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> Refere
     return _type_of(_describe(value, words, kept))
 
 
+def constant(value: T) -> T:
+    """For an empty part that all runs without it share. It is laid out once, and kept for ever."""
+    words: list[int] = []
+    _CONSTANTS[id(value)] = words, _describe(value, words, kept := [value]), kept
+    return value
+
+
 def _describe(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> tuple[Any, ...]:
     """Returns all that the Numba type depends on. This is ten times as quick as making that."""
     layout: list[Any] = [type(value)]
@@ -60,7 +70,11 @@ def _describe(value: tuple[Any, ...], words: list[int], kept: list[Any]) -> tupl
             words += shape
             layout.append((len(shape), field.dtype))
         elif isinstance(field, tuple):
-            layout.append(_describe(field, words, kept))
+            if (known := _CONSTANTS.get(id(field))) is None:
+                layout.append(_describe(field, words, kept))
+            else:
+                words += known[0]
+                layout.append(known[1])
         elif kind is float:
             words.append(struct.unpack("q", struct.pack("d", field))[0])
             layout.append(float)

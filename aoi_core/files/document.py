@@ -115,7 +115,11 @@ class Node(NamedTuple):
 
     def _named(self, name: str) -> Node:
         """As `_replace`, which is several times slower."""
-        return tuple.__new__(type(self), (self[0], self[1], name, *self[3:]))
+        return self if self[2] == name else tuple.__new__(type(self), (*self[:2], name, *self[3:]))
+
+    def holding(self, value: dict[str, Node]) -> Node:
+        """Likewise, with other entries."""
+        return tuple.__new__(type(self), (value, *self[1:]))
 
     def fields(self, known: Collection[str], required: Collection[str] = ()) -> dict[str, Node]:
         """A mapping whose keys, typed in any case, are among `known` and include `required`."""
@@ -150,6 +154,10 @@ class Node(NamedTuple):
                 f"Give one value{bare}, or {sources}."
             )
         return values
+
+    def read_by(self, read: Callable[[Node], T]) -> T:
+        """`read(self)`, for a value that the points of a sweep may share."""
+        return read(self)
 
     def text(self) -> str:
         if not isinstance(self.value, str) or not self.value.strip():
@@ -191,12 +199,12 @@ class Node(NamedTuple):
     def integer(self, low: int = 0, high: int = 2**63 - 1) -> int:
         if self.doubtful and re.search(r",0\d\d$", self.joined):
             raise self._comma()
-        value = self.exact()
-        if value.denominator != 1 or _NOT_WHOLE.fullmatch(self._digits()):
+        if (value := _whole(self._digits())) is None:
+            self.exact()  # it may be no number at all
             raise self.wrong("a whole number, without separators")
-        if not low <= value.numerator <= high:
+        if not low <= value <= high:
             raise self.wrong(f"a whole number from {low:,} to {high:,}".replace(",", "_"))
-        return value.numerator
+        return value
 
     def quantity(self, units: Mapping[str, Any], low: float, high: float, example: str) -> float:
         """A number with a unit, as `915 MHz`. `units` maps lower-case names to their factors.
@@ -248,6 +256,13 @@ def _fraction(digits: str) -> Fraction | None:
     if match is None or (match[2] and not Fraction(match[2])):
         return None
     return Fraction(match[1]) / (100 if match[3] else Fraction(match[2] or 1))
+
+
+@lru_cache(maxsize=4096)
+def _whole(digits: str) -> int | None:
+    value = _fraction(digits)
+    is_whole = value is not None and value.denominator == 1 and not _NOT_WHOLE.fullmatch(digits)
+    return int(value or 0) if is_whole else None
 
 
 def comma_problem(joined: str) -> str:

@@ -95,8 +95,8 @@ def _with_value(node: Node, parts: list[str], index: int, value: Node) -> Node:
     if _is_alternative(parts, index):
         entries = {typed: old for typed, old in entries.items() if folded(typed) == part}
     typed = _as_typed(entries, parts, index)
-    inner = _with_value(entries.get(typed, Node({}, value.where)), parts, index + 1, value)
-    return node._replace(value=entries | {typed: inner})
+    inner = _with_value(entries.get(typed) or Node({}, value.where), parts, index + 1, value)
+    return node.holding(entries | {typed: inner})
 
 
 def _with_option(policies: Node, parts: list[str], value: Node) -> Node:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from aoi_core.files.document import Node
 from aoi_core.files.dotted_keys import canonical, is_param, lies_inside, replaces, value_at
 from aoi_core.files.labels import describe, swept_value
 from aoi_core.files.overrides import Override, apply_overrides
-from aoi_core.files.sweep import Setting, combinations, network_memo, plain_setting, with_setting
+from aoi_core.files.sweep import Setting, combinations, plain_setting, remembering, with_setting
 from aoi_core.model import laws, network, radio_settings, scenario
 from aoi_core.model.scenario import Scenario, parse_scenario
 from aoi_core.notes import each_note_once
@@ -121,17 +121,15 @@ def _size(document: Node) -> tuple[int, int]:
 
 def _points(base: Node, grid: list[list[Setting]], sweep: Node) -> tuple[Point, ...]:
     points: dict[str, Point] = {}
-    wrap = network_memo()
+    wrap = remembering()
     for setting in combinations(grid):
-        point = _point(with_setting(base, setting), setting, wrap)
+        point = _point(wrap(with_setting(base, setting)), setting)
         if points.setdefault(repr(point.values), point) is not point:
             raise sweep.error(f"has the point {describe(point.values)} twice. Remove one.")
     return tuple(points.values())
 
 
-def _point(document: Node, setting: Setting, wrap: Callable[[Node], Node]) -> Point:
-    if isinstance(entries := document.value, dict) and "network" in entries:
-        document = document._replace(value=entries | {"network": wrap(entries["network"])})
+def _point(document: Node, setting: Setting) -> Point:
     try:
         parsed = parse_scenario(document)
     except InputError as error:

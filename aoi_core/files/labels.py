@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 from aoi_core.errors import InputError
@@ -43,15 +44,20 @@ def plain_value(key: str, node: Node) -> Any:
             scale = pmf_scale(list(entries.values()))
             return {value: tidy(p / scale) for value, p in entries.items()}
         return entries
+    return _plain_scalar(key, node.value)
+
+
+@lru_cache(maxsize=4096)  # in a grid, many points have the same value of a key
+def _plain_scalar(key: str, text: str) -> Any:
     if holds_text(key):
-        return node.value
-    if node.is_none:
+        return text
+    if (node := Node(text, "")).is_none:
         return "none"
     try:
         exact = node.exact()
         return int(exact) if key == "seed" and exact.denominator == 1 else tidy(float(exact))
     except (InputError, OverflowError):
-        return node.value
+        return text
 
 
 def holds_text(key: str) -> bool:

@@ -125,11 +125,11 @@ def _range(node: Node) -> list[Node]:
     return [Node(str(v), node.where, original=kind(v) if abs(v) < 1e308 else None) for v in values]
 
 
-def network_memo() -> Callable[[Node], Node]:
-    """Returns a wrapper for the `network` section of each point of one sweep.
+def remembering() -> Callable[[Node], Node]:
+    """Returns a wrapper for the document of each point of one sweep.
 
-    Points share most of their values, and reading numbers is most of the cost of a point. So
-    each value is read for the first point that has it, and remembered for the others.
+    Points share most of their values, and reading those is most of the cost of a point. So the
+    policies and each value of `network` are read for the first point that has them.
     """
     known: dict[tuple[Any, ...], tuple[Any, ...]] = {}
 
@@ -141,11 +141,19 @@ def network_memo() -> Callable[[Node], Node]:
                 known[key] = super().per_source(sources, read), self.value
             return known[key][0]
 
-    def wrap(section: Node) -> Node:
-        if not isinstance(section.value, dict):
-            return section
-        return section._replace(
-            value={k: tuple.__new__(Remembered, v) for k, v in section.value.items()}
-        )
+        def read_by(self, read: Callable[[Node], T]) -> T:
+            key = id(self.value), id(self.original), self.where, self.folder, read
+            if key not in known:
+                known[key] = read(self), self
+            return known[key][0]
+
+    def wrap(document: Node) -> Node:
+        entries = dict(document.value) if isinstance(document.value, dict) else {}
+        if "policies" in entries:
+            entries["policies"] = tuple.__new__(Remembered, entries["policies"])
+        if (network := entries.get("network")) and isinstance(network.value, dict):
+            inner = {key: tuple.__new__(Remembered, node) for key, node in network.value.items()}
+            entries["network"] = network.holding(inner)
+        return document.holding(entries)
 
     return wrap

@@ -105,6 +105,15 @@ Delay = Uniform | Tabulated
 Law = Uniform | Tabulated | Bernoulli
 
 
+def mean_of(law: Law | None) -> float:
+    """What never comes, as feedback without a delay, takes for ever."""
+    return law.mean if law else math.inf
+
+
+def rate_of(law: Law) -> float:
+    return 1 / law.mean
+
+
 def is_fixed(law: Law) -> bool:
     return not isinstance(law, Bernoulli) and law.low == law.high
 

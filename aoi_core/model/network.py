@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from aoi_core import limits
 from aoi_core.files.document import Node, one_or_each, tidy
@@ -22,6 +22,8 @@ from aoi_core.model.laws import (
 from aoi_core.model.loss_models import LossModel, Memoryless, parse_loss_model
 from aoi_core.model.penalties import LINEAR, Penalty, parse_penalty
 from aoi_core.model.queues import FRESHEST, Queue, check_queues, note_overload, parse_queue
+
+T = TypeVar("T")
 
 
 class Source(NamedTuple):
@@ -53,6 +55,18 @@ class Source(NamedTuple):
         return self.delay.high + (self.feedback_delay.high if self.feedback_delay else 0)
 
 
+def columns_of(sources: Sequence[Source]) -> Any:
+    """A `Source` whose every field is a tuple, with the value of each source."""
+    return Source._make(zip(*sources, strict=True))
+
+
+def each(function: Callable[[Any], T], column: Sequence[Any]) -> list[T]:
+    """Of each source's value. Most often all share one, and then it is called once."""
+    if column.count(column[0]) == len(column):
+        return [function(column[0])] * len(column)
+    return [*map(function, column)]
+
+
 @dataclass(frozen=True)
 class Network:
     sources: tuple[Source, ...]  # N of them
@@ -60,14 +74,20 @@ class Network:
     grant_lead: int = 0  # L: the grants of slot t rest on what was seen before slot t − L
     transmission_cost: float = 0.0  # the price of one grant, in the units of α·f(h)
 
+    @classmethod
+    def of_columns(cls, columns: Sequence[tuple[Any, ...]], *rest: Any) -> Network:
+        """The points of a sweep then share the `columns` that they have in common."""
+        network = cls(tuple(map(Source._make, zip(*columns, strict=True))), *rest)
+        vars(network)["columns"] = Source._make(columns)
+        return network
+
     @cached_property
     def columns(self) -> Any:
-        """A `Source` whose every field is a tuple, with the value of each source."""
-        return Source._make(zip(*self.sources, strict=True))
+        return columns_of(self.sources)
 
     @cached_property
     def round_trip(self) -> int:
-        return max(source.round_trip for source in self.sources)
+        return _extent(self.columns.delay, self.columns.feedback_delay)[0]
 
     @property
     def most_in_flight(self) -> int:
@@ -90,7 +110,7 @@ class Network:
 
     @property
     def queues(self) -> list[Queue]:
-        return [source.queue for source in self.sources]
+        return list(self.columns.queue)
 
     def without_objective(self) -> Network:
         """With no penalty and no transmission cost, which matter only to the base station."""
@@ -212,14 +232,14 @@ def parse_assumed(node: Node, true_node: Node, network: Network) -> Network:
 
 
 def _overlay(node: Node, given: dict[str, Node], base: Network) -> Network:
-    columns = (
+    columns = [
         given[key].per_source(len(column), _KEYS[key].read) if key in given else column
         for key, column in zip(_KEYS, base.columns, strict=True)
+    ]
+    cost = given.get("transmission_cost")
+    network = Network.of_columns(
+        columns, base.channels, base.grant_lead, _cost(cost) if cost else base.transmission_cost
     )
-    sources = tuple(map(Source, *columns))
-    network = Network(sources, base.channels, base.grant_lead, base.transmission_cost)
-    if "transmission_cost" in given:
-        network = replace(network, transmission_cost=_cost(given["transmission_cost"]))
     if "queue" in given:
         check_queues(given["queue"], network.queues, network.grant_lead)
         loads = [source.load for source in network.sources]
@@ -234,21 +254,33 @@ def _check_size(network: Network, delay: Node, generation: Node) -> None:
             f"lets {network.most_in_flight:,} packets be in flight (channels × round trip); the "
             f"limit is {limits.IN_FLIGHT:,}. Give fewer channels or shorter delays."
         )
-    trips = {(s.delay, s.feedback_delay) for s in network.sources if s.feedback_delay}
-    spread = sum(there.high - there.low + back.high - back.low for there, back in trips)
+    spread = _extent(network.columns.delay, network.columns.feedback_delay)[1]
     if spread > limits.DELAY_RANGES:
         raise delay.error(
             f"has ranges that add up to {spread:,} slots over all distinct laws; the limit is "
             f"{limits.DELAY_RANGES:,}. Give narrower ranges, or let sources share a law."
         )
-    laws = [source.generation for source in network.sources]
-    tabled = [law for law in laws if not isinstance(law, Bernoulli) and not is_fixed(law)]
-    for which, chosen, limit in (
-        ("sources", tabled, limits.BELIEF),
-        ("distinct laws", set(tabled), limits.DISTINCT_BELIEF),
+    laws = network.columns.generation
+    for which, total, limit in (
+        ("sources", sum(each(_tabled_period, laws)), limits.BELIEF),
+        ("distinct laws", sum(map(_tabled_period, set(laws))), limits.DISTINCT_BELIEF),
     ):
-        if (total := sum(law.high for law in chosen)) > limit:
+        if total > limit:
             raise generation.error(
                 f"has longest periods that add up to {total:,} over all {which}; the limit is "
                 f"{limit:,}. Give shorter periods, or periodic or Bernoulli sources."
             )
+
+
+def _tabled_period(law: Law) -> int:
+    return 0 if isinstance(law, Bernoulli) or is_fixed(law) else law.high
+
+
+@lru_cache(maxsize=16)
+def _extent(delays: tuple[Delay, ...], returns: tuple[Delay | None, ...]) -> tuple[int, int]:
+    """The longest round trip, and the sum of the ranges of the distinct ones with feedback."""
+    trips = set(zip(delays, returns, strict=True))
+    return (
+        max(there.high + (back.high if back else 0) for there, back in trips),
+        sum(there.high - there.low + back.high - back.low for there, back in trips if back),
+    )

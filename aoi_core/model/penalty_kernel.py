@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Index
 from aoi_core.compiling.kernels import at, inner, kernel
+from aoi_core.compiling.layouts import constant
 from aoi_core.model.network import Network
 from aoi_core.model.penalties import Formula, Penalty, Table
 
@@ -46,12 +47,12 @@ class Penalties(NamedTuple):
         return cls(distinct[chosen], np.concatenate(values))
 
 
-_ALL_LINEAR = Penalties.of([])
+ALL_LINEAR = constant(Penalties.of([]))
 
 
 def penalties_of(network: Network, listed_ages: int = _LISTED_AGES) -> Penalties:
     """With no rows if all are linear, so that the plain model has nothing to make or to copy."""
-    return Penalties.of(network.penalties, listed_ages) if network.has_penalty else _ALL_LINEAR
+    return Penalties.of(network.penalties, listed_ages) if network.has_penalty else ALL_LINEAR
 
 
 @kernel

@@ -87,7 +87,7 @@ def parse_scenario(node: Node) -> Scenario:
         slots=slots,
         warmup=0 if warmup is None or warmup.is_none else warmup.integer(0, limits.SLOTS - slots),
         runs=given["runs"].integer(1, limits.RUNS) if "runs" in given else 1,
-        policies=parse_policies(given.get("policies", Node("mw-e", node.where))),
+        policies=given.get("policies", Node("mw-e", node.where)).read_by(parse_policies),
         network=network,
         assumed=assumed,
         slot_duration=None if duration is None or duration.is_none else duration.seconds(1e-5, 60),

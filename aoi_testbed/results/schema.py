@@ -5,6 +5,7 @@ Add fields with defaults only: every later release must open what this one wrote
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import msgspec
@@ -182,7 +183,7 @@ class Run(msgspec.Struct):
         """Whether its ages owe something to the equipment, and not to the network alone."""
         if self.details and (self.outages or self.late_slots or self.failure):
             return True
-        return any(any(self.sources.get(name, ())) for name in _HOST_LOSSES)
+        return any(chain(*filter(None, map(self.sources.get, _HOST_LOSSES))))
 
     @property
     def finished(self) -> bool:

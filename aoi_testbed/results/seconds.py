@@ -20,12 +20,13 @@ def in_seconds(slots: float | None, duration: float | None) -> float | None:
 def source_measures(run: Run) -> dict[str, list[Any]]:
     """The stored measures of each source, and those that follow from them. A policy's come last."""
     duration, stored, ages = slot_seconds(run), run.sources, run.sources["aoi"]
+    blank = [None] * len(ages)
     added: dict[str, list[Any]] = {  # the last four are stored where a run has other values
-        "aoi_seconds": [in_seconds(age, duration) for age in ages],
+        "aoi_seconds": [in_seconds(age, duration) for age in ages] if duration else blank,
         "aoi_penalty": ages,
         "wasted_grants": [0] * len(ages),
-        "drops": [None] * len(ages),
-        "queued": [None] * len(ages),
+        "drops": blank.copy(),
+        "queued": blank.copy(),
     }
     measures = stored | added
     for name in (*added, *_learnt(tuple(stored))):  # to the end

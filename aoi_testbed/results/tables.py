@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from itertools import chain
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -73,14 +73,25 @@ def source_table(data: Dataset) -> pl.DataFrame:
     if not runs:
         return heads
     counts = [len(run.sources["aoi"]) for run in runs]
-    by_run, measures = list(map(source_measures, runs)), []
-    for name in dict.fromkeys(chain.from_iterable(by_run)):
-        lists = (of_run.get(name) or [None] * len(of_run["aoi"]) for of_run in by_run)
-        measures.append(_series(name, list(chain.from_iterable(lists))))
+    measures = [_series(name, values) for name, values in _measures(runs).items()]
     owners = np.repeat(np.arange(len(runs)), counts)
     numbers = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners] + 1
     table = heads[owners].with_columns(pl.Series("source", numbers, pl.Int64), *measures)
     return table.select(pl.exclude(*_RUN_LAST), *_RUN_LAST)
+
+
+def _measures(runs: list[Run]) -> dict[str, list[Any]]:
+    """Each with a value for every source of every run: None in the runs that lack it."""
+    columns: dict[str, list[Any]] = {}
+    rows = 0
+    for of_run in map(source_measures, runs):
+        blank = [None] * len(of_run["aoi"])
+        if of_run.keys() != columns.keys():
+            columns |= {name: [None] * rows for name in of_run if name not in columns}
+        for name, column in columns.items():
+            column += of_run.get(name) or blank
+        rows += len(blank)
+    return columns
 
 
 def _run_row(run: Run) -> dict[str, Any]:
@@ -149,6 +160,9 @@ def as_parquet(table: pl.DataFrame) -> bytes:
 
 def write_tables(data: Dataset, directory: Path) -> None:
     table = source_table(data)
-    write_whole(directory / "results.parquet", as_parquet(table))
-    write_whole(directory / "results.csv", as_csv(table))
-    write_whole(directory / "summary.csv", as_csv(summary_table(data)))
+    with ThreadPoolExecutor(1) as other:  # Polars lets Python go on while it encodes
+        parquet, csv = other.submit(as_parquet, table), other.submit(as_csv, table)
+        summary = as_csv(summary_table(data))
+        write_whole(directory / "results.parquet", parquet.result())
+        write_whole(directory / "results.csv", csv.result())
+    write_whole(directory / "summary.csv", summary)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
+from operator import mul, truediv
 
 import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.errors import InputError
-from aoi_core.model.laws import is_fixed
+from aoi_core.model.laws import is_fixed, mean_of, rate_of
 from aoi_core.model.loss_models import Memoryless
-from aoi_core.model.network import Network, Source
+from aoi_core.model.network import Network, Source, each
 
 
 def why_no_bound(network: Network) -> str | None:
@@ -19,45 +22,53 @@ def why_no_bound(network: Network) -> str | None:
         return "the bounds assume that each source holds its freshest packet, and one here does not"
     if set(map(type, network.columns.uplink + network.columns.downlink)) != {Memoryless}:
         return "the bounds assume independent losses, and a channel here has memory"
-    if not all(map(is_fixed, network.columns.delay)):
+    if not all(each(is_fixed, network.columns.delay)):
         return "the bounds assume a fixed delay, and the delay here varies"
     return None
 
 
-def water_fill(weights: Floats, caps: Floats, budget: float) -> Floats:
+def water_fill(weights: list[float], caps: list[float], budget: float) -> list[float]:
     """The x that minimises Σ weights²/x, given x ≤ caps and Σ x ≤ budget.
 
-    It is x = min(caps, level·weights); the level is found exactly, by sorting.
+    It is x = min(caps, level·weights); the level is found exactly, by sorting. Every run comes
+    here, and for a few sources lists are quicker than arrays. But NumPy sorts and sums, as the
+    last digits of stored results depend on its order.
     """
-    if caps.sum() <= budget:
+    both = np.array((caps, weights))
+    if np.add.reduce(both[0]) <= budget:
         return caps
-    order = (caps / weights).argsort()
-    rising = caps[order]
-    levels = (budget - (rising.cumsum() - rising)) / weights[order[::-1]].cumsum()[::-1]
-    return np.minimum(caps, levels.max() * weights)
+    rising, sorted_weights = both.take((both[0] / both[1]).argsort(), 1).tolist()
+    tails = reversed([*accumulate(reversed(sorted_weights))])
+    steps = zip(accumulate(rising), rising, tails, strict=True)
+    level = max([(budget - (total - cap)) / tail for total, cap, tail in steps])
+    return [*map(min, caps, map(level.__mul__, weights))]
 
 
 def optimal_probabilities(network: Network) -> Floats:
-    """μ: how often the best randomized policy picks each source. They sum to K."""
-    return fair_shares(*_priorities_and_reliabilities(network), network.channels)
+    """μ: how often the best randomized policy picks each source. They sum to K.
 
-
-def fair_shares(priority: Floats, reliability: Floats, channels: int) -> Floats:
-    """The μ that minimises Σ α/(p·μ)."""
-    return water_fill(np.sqrt(priority / reliability), np.ones(len(priority)), channels)
+    They minimise Σ α/(p·μ).
+    """
+    weights = _roots(network.columns.priority, _reliabilities(network))
+    return np.array(water_fill(weights, [1.0] * len(weights), network.channels))
 
 
 def bound_throughputs(network: Network) -> Floats:
     """q: the fresh deliveries per slot that minimise Σ α/q, given q ≤ min(λ, p), Σ q/p ≤ K."""
-    priority, reliability = _priorities_and_reliabilities(network)
-    rate = np.array([1 / source.generation.mean for source in network.sources])
-    caps = np.minimum(rate / reliability, 1)
-    return reliability * water_fill(np.sqrt(priority / reliability), caps, network.channels)
+    return np.array(_throughputs(network))
+
+
+def _throughputs(network: Network) -> list[float]:
+    of, reliability = network.columns, _reliabilities(network)
+    loads = map(truediv, each(rate_of, of.generation), reliability)
+    caps = [load if load < 1 else 1.0 for load in loads]
+    shares = water_fill(_roots(of.priority, reliability), caps, network.channels)
+    return [*map(mul, reliability, shares)]
 
 
 def lower_bound(network: Network) -> float:
     """No policy's long-run weighted-sum AoI is below (1/2N)·Σ α·(1/q + 2θ + 1)."""
-    return float(_bound_terms(network).mean())
+    return float(np.add.reduce(_bound_terms(network))) / len(network.sources)
 
 
 def randomized_age(source: Source, probability: float) -> float:
@@ -95,11 +106,15 @@ def optimality_ratio(network: Network) -> float:
     return 2 + float(np.average(spread, weights=_bound_terms(network)))
 
 
-def _bound_terms(network: Network) -> Floats:
-    priority, delay = np.array([(s.priority, s.delay.mean) for s in network.sources]).T
-    return priority * (1 / bound_throughputs(network) + 2 * delay + 1) / 2
+def _bound_terms(network: Network) -> list[float]:
+    of = network.columns
+    terms = zip(of.priority, _throughputs(network), each(mean_of, of.delay), strict=True)
+    return [priority * (1 / rate + 2 * delay + 1) / 2 for priority, rate, delay in terms]
 
 
-def _priorities_and_reliabilities(network: Network) -> tuple[Floats, Floats]:
-    priority, reliability = np.array([(s.priority, s.reliability) for s in network.sources]).T
-    return priority, reliability
+def _reliabilities(network: Network) -> list[float]:
+    return [source.uplink.reliability * source.downlink.reliability for source in network.sources]
+
+
+def _roots(priority: Sequence[float], reliability: list[float]) -> list[float]:
+    return [*map(math.sqrt, map(truediv, priority, reliability))]

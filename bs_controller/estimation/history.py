@@ -9,6 +9,7 @@ import numpy as np
 from aoi_core.arrays import Ints, record
 from aoi_core.backend import IDLE, Observation
 from aoi_core.compiling.kernels import apart, inner
+from aoi_core.compiling.layouts import constant
 from aoi_core.model.network import Network
 
 ACKNOWLEDGED = 3  # the fourth kind of event, after the three of `Heard`
@@ -23,9 +24,12 @@ class History(NamedTuple):
     size: Ints  # (1,)
 
     @classmethod
-    def of(cls, network: Network | None) -> History:
-        room = network.most_in_flight + 2 * network.channels * LONGEST if network else 0
+    def of(cls, network: Network) -> History:
+        room = network.most_in_flight + 2 * network.channels * LONGEST
         return cls(np.zeros(room, EVENT), np.zeros(1, np.int64))
+
+
+NO_HISTORY = constant(History(np.zeros(0, EVENT), np.zeros(1, np.int64)))
 
 
 @apart

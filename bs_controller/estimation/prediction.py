@@ -13,6 +13,7 @@ import numpy as np
 
 from aoi_core.arrays import Index, record
 from aoi_core.compiling.kernels import at, inner
+from aoi_core.compiling.layouts import constant
 from aoi_core.model.network import Source
 from bs_controller.estimation import beliefs
 from bs_controller.estimation.beliefs import LATEST, OUTLOOK, Beliefs, Record
@@ -39,7 +40,9 @@ class Pending(NamedTuple):
 
     @classmethod
     def of(cls, sources: Sequence[Source], channels: int, lead: int) -> Pending:
-        queues = np.zeros(len(sources) if lead else 0, _QUEUE)
+        if not lead:
+            return _NONE_PENDING
+        queues = np.zeros(len(sources), _QUEUE)
         queues["first"] = END
         pending = cls(lead, queues, np.zeros(channels * (lead + 1), _GRANT), np.zeros(1, np.int64))
         pending.assume(sources)
@@ -48,6 +51,11 @@ class Pending(NamedTuple):
     def assume(self, sources: Sequence[Source]) -> None:
         if self.lead:
             self.queues["reliability"] = [source.reliability for source in sources]
+
+
+_NONE_PENDING = constant(
+    Pending(0, np.zeros(0, _QUEUE), np.zeros(0, _GRANT), np.zeros(1, np.int64))
+)
 
 
 @inner

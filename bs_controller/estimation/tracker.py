@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, Ints, record, row
+from aoi_core.arrays import Floats, Index, Ints, copy_of, few_remembered, record, row
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import Where, choose, four
 from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
-from aoi_core.model.network import Source
+from aoi_core.model.network import Source, columns_of
 from bs_controller.estimation import beliefs, prediction
 from bs_controller.estimation.beliefs import (
     FORECAST_SLOTS,
@@ -69,27 +69,17 @@ class Tracker(NamedTuple):
     def of(
         cls, sources: Sequence[Source], channels: int, *, feedback: bool, lead: int = 0
     ) -> Tracker:
-        count, returned, size = len(sources), [np.zeros(0)], 0
-        trips = {}
-        blank = partial(row, PATH, oldest=NONE, newest=NONE, unapplied=NONE)
-        for there, back in dict.fromkeys((s.delay, s.feedback_delay) for s in sources):
-            if back is None or not feedback:
-                trips[there, back] = blank(wait=NONE)
-                continue
-            soonest, wait = there.low + back.low, there.high + back.high
-            trips[there, back] = blank(soonest=soonest, wait=wait, returned=size)
-            if soonest < wait:
-                returned.append(_distribution_of_sum(there, back))
-                size += len(returned[-1])
-        paths = np.array([trips[s.delay, s.feedback_delay] for s in sources], PATH)
-        paths["downlink"] = [source.downlink.reliability for source in sources]
-        paths["feedback"] = [source.feedback_reliability for source in sources]
+        count, of = len(sources), columns_of(sources)
+        returns = of.feedback_delay if feedback else (None,) * count
+        blank, returned, wait = _paths(of.delay, returns, of.feedback_reliability)
+        paths = copy_of(blank)
+        paths["downlink"] = [link.reliability for link in of.downlink]
         return cls(
-            beliefs=Beliefs.initial([source.generation for source in sources]),
+            beliefs=Beliefs.initial(of.generation),
             paths=paths,
-            log=np.zeros(channels * (int(paths["wait"].max()) + 3), RECEPTION),
+            log=np.zeros(channels * (wait + 3), RECEPTION),
             cursor=np.zeros(1, np.int64),
-            returned=np.concatenate(returned),
+            returned=returned,
             forecasts=np.zeros((FORECAST_SLOTS, count)),
             lags=np.zeros(count),
             lag_slots=np.zeros(count, np.int64),
@@ -97,6 +87,27 @@ class Tracker(NamedTuple):
             listed=np.zeros(count, np.int64),
             pending=Pending.of(sources, channels, lead),
         )
+
+
+@few_remembered
+def _paths(
+    delays: tuple[Delay, ...], returns: tuple[Delay | None, ...], reliabilities: tuple[float, ...]
+) -> tuple[np.ndarray, Floats, int]:
+    """`paths` without their downlinks, `returned`, and the longest wait."""
+    pairs, trips, returned, size = list(zip(delays, returns, strict=True)), {}, [np.zeros(0)], 0
+    blank = partial(row, PATH, oldest=NONE, newest=NONE, unapplied=NONE)
+    for there, back in dict.fromkeys(pairs):
+        if back is None:
+            trips[there, back] = blank(wait=NONE)
+            continue
+        soonest, wait = there.low + back.low, there.high + back.high
+        trips[there, back] = blank(soonest=soonest, wait=wait, returned=size)
+        if soonest < wait:
+            returned.append(_distribution_of_sum(there, back))
+            size += len(returned[-1])
+    paths = np.array([trips[pair] for pair in pairs], PATH)
+    paths["feedback"] = reliabilities
+    return paths, np.concatenate(returned), int(paths["wait"].max())
 
 
 def with_sources(tracker: Tracker, sources: Sequence[Source]) -> Tracker:

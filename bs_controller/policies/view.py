@@ -10,9 +10,10 @@ from numba.extending import overload_method
 from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.model.network import Network
+from aoi_core.model.laws import mean_of, rate_of
+from aoi_core.model.network import Network, each
 from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
-from bs_controller.bounds.closed_forms import fair_shares
+from bs_controller.bounds.closed_forms import optimal_probabilities
 from bs_controller.policies.queue_scales import queue_scales
 
 
@@ -58,39 +59,29 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, run: int = 0) -> View:
-        rows = [
-            (
-                s.priority,
-                s.uplink.reliability,
-                s.downlink.reliability,
-                s.delay.mean,
-                s.feedback_delay.mean if s.feedback_delay else np.inf,
-                1 / s.generation.mean,
-            )
-            for s in network.sources
-        ]
-        priority, uplink, downlink, delay, feedback_delay, rate = np.array(rows).T.copy()
-        probability = fair_shares(priority, uplink * downlink, network.channels)
+        of, count = network.columns, len(network.sources)
+        priority, probability = np.array(of.priority, np.float64), optimal_probabilities(network)
+        uplink = np.array([link.reliability for link in of.uplink], np.float64)
         return cls(
             slot=0,
             dice=0.0,
             channels=network.channels,
             priority=priority,
             uplink_reliability=uplink,
-            downlink_reliability=downlink,
-            delay=delay,
-            feedback_delay=feedback_delay,
-            generation_rate=rate,
+            downlink_reliability=np.array([link.reliability for link in of.downlink], np.float64),
+            delay=np.array(each(mean_of, of.delay)),
+            feedback_delay=np.array(each(mean_of, of.feedback_delay)),
+            generation_rate=np.array(each(rate_of, of.generation)),
             probability=probability,
             scale=queue_scales(network) if network.has_queues else priority / probability,
-            source_age=np.zeros(len(rows)),
-            destination_age=np.zeros(len(rows)),
-            acknowledged=np.zeros(len(rows), np.int64),
+            source_age=np.zeros(count),
+            destination_age=np.zeros(count),
+            acknowledged=np.zeros(count, np.int64),
             uplink_now=uplink.copy(),
             grant_lead=network.grant_lead,
             run=run,
-            last_granted=np.zeros(len(rows), np.int64),
-            last_heard=np.zeros(len(rows), np.int64),
+            last_granted=np.zeros(count, np.int64),
+            last_heard=np.zeros(count, np.int64),
             rng=None,
             transmission_cost=float(network.transmission_cost),
             penalties=penalties_of(network, listed_ages=0),

@@ -8,8 +8,9 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Index, Ints, record
 from aoi_core.compiling.kernels import apart
+from aoi_core.compiling.layouts import constant
 from aoi_core.model.network import Network
-from aoi_core.model.penalty_kernel import Penalties, penalties_of, penalty_at
+from aoi_core.model.penalty_kernel import ALL_LINEAR, Penalties, penalties_of, penalty_at
 
 _TALLY = record(
     [
@@ -28,9 +29,10 @@ class PenaltyScore(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> PenaltyScore:
-        sources = network.sources if network.has_penalty else ()
-        tallies = np.zeros(len(sources), _TALLY)
-        tallies["priority"] = [source.priority for source in sources]
+        if not network.has_penalty:
+            return _NO_SCORE
+        tallies = np.zeros(len(network.sources), _TALLY)
+        tallies["priority"] = network.columns.priority
         return cls(tallies, penalties_of(network))
 
     def totals(self) -> Floats:
@@ -43,6 +45,9 @@ class PenaltyScore(NamedTuple):
         with np.errstate(all="ignore"):
             shares = priority * self.tallies["costliest"] / (priority * self.totals()).sum()
         return np.nan_to_num(shares)
+
+
+_NO_SCORE = constant(PenaltyScore(np.zeros(0, _TALLY), ALL_LINEAR))
 
 
 @apart

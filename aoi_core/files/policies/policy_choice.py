@@ -54,7 +54,7 @@ class PolicyChoice:
     @property
     def params(self) -> dict[str, Any]:
         """A new copy each time."""
-        return json.loads(self.params_json)
+        return {} if self.params_json == "{}" else json.loads(self.params_json)
 
     def without_params(self) -> PolicyChoice:
         return self if self.params_json == "{}" else replace(self, params_json="{}")

@@ -14,6 +14,7 @@ import numpy as np
 from aoi_core.arrays import Floats, Ints, record, row
 from aoi_core.backend import IDLE, Heard, Observation
 from aoi_core.compiling.kernels import apart, at, inner
+from aoi_core.compiling.layouts import constant
 from aoi_core.errors import InputError
 from aoi_core.model.laws import Bernoulli, Law
 from aoi_core.model.network import Source
@@ -151,7 +152,7 @@ def _law_tables(spans: dict[Law, int]) -> tuple[dict[Law, tuple[float, ...]], Pe
     return rows, Periods(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-NO_QUEUES = QueueTracker.of(())
+NO_QUEUES = constant(QueueTracker.of(()))
 
 
 @inner
