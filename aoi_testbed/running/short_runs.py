@@ -41,13 +41,13 @@ def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
 
 def _execute_some(tasks: list[Task], context: RunContext) -> list[Run]:
     with _python_turn:
-        began, runs, loops = time.monotonic(), [], []
+        began, runs = time.monotonic(), []
         for task in tasks:
             policy = BUILT_IN[task.policy.name]
             runs.append(ActiveRun(task, context, LoadedPolicy(policy, dict)))
-            loops.append(CompiledLoop(task.scenario, task.run, policy))
             if time.monotonic() - began > _SET_UP_SECONDS:
                 break
+        loops = [CompiledLoop(r.task.scenario, r.task.run, r.controller.policy) for r in runs]
         calls = joint_calls([run.controller for run in runs], loops)
         play = next(calls, None)
     while play:
