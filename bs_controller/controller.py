@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_core.arrays import Ints
 from aoi_core.backend import Truth
 from aoi_core.compiling.references import LastReference
 from aoi_core.model.scenario import Scenario
@@ -81,14 +82,20 @@ class Controller:
 
     def columns(self) -> dict[str, list[Any]]:
         """Each measure of the run so far, with one value per source."""
-        impossible = self.station.tracker.paths["impossible"].tolist()
-        unknown = [None] * len(self.station.weights)
-        return {
-            **self.recorder.columns(self.recorded),
-            "impossible": impossible if self.policy.estimates else unknown,
-            **(self.learner.columns() if self.learner else {}),
-        }
+        impossible = self.station.tracker.paths["impossible"]
+        columns = measures(self.policy, self.recorder, self.recorded, impossible)
+        return columns | self.learner.columns() if self.learner else columns
 
     def findings(self) -> dict[str, Any]:
         """What the policy adds to the run's details."""
         return self.learner.findings() if self.learner else {}
+
+
+def measures(
+    policy: Policy, recorder: Recorder, slots: int, impossible: Ints
+) -> dict[str, list[Any]]:
+    """The recorder's columns over `slots`, and the estimator's count of impossible observations."""
+    columns = recorder.columns(slots)
+    unknown = [None] * len(recorder.priority)
+    columns["impossible"] = impossible.tolist() if policy.estimates else unknown
+    return columns

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, record
+from aoi_core.arrays import Floats, Ints, Keys, record
 from aoi_core.backend import IDLE, Heard, Observation
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.prefetching import AHEAD, prefetch
@@ -58,11 +58,15 @@ class Station(NamedTuple):
             weights=np.zeros(len(sources)),
             schedule=Schedule.of(assumed, last_slot),
             scratch=np.zeros(len(sources)),
-            dice_key=stream_keys(seed, run, Purpose.POLICY, 1),
+            dice_key=dice_key(seed, run),
             estimates=policy.estimates,
             listens=policy.feedback and any(assumed.columns.feedback_delay),
             idles=policy.idle,
         )
+
+
+def dice_key(seed: int, run: int) -> Keys:
+    return stream_keys(seed, run, Purpose.POLICY, 1)
 
 
 def _bursty_uplinks(assumed: Network) -> np.ndarray:

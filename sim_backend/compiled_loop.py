@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Ints
 from aoi_core.compiling.calls import call
@@ -55,7 +56,12 @@ def joint_calls(
         if not tables:
             return
         for kinds, table in tables.items():
-            yield partial(_play_each, *kinds, np.array(table, np.int64))
+            yield joint_call(kinds, table)
+
+
+def joint_call(kinds: tuple[Any, Any, Any], table: ArrayLike) -> Callable[[], None]:
+    """Each row has the arguments of a `_play`, with addresses for references of these `kinds`."""
+    return partial(_play_each, *kinds, np.ascontiguousarray(table, np.int64))
 
 
 @kernel

@@ -7,7 +7,8 @@ spends most of its time waiting for the cache. Stacked, each run's data follows 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,20 @@ def stacked(example: Any, count: int, given: dict[int, np.ndarray]) -> Any:
     return _mapped(lambda a: aligned_zeros((count, *a.shape), a.dtype), example, dict(given))
 
 
+def stacked_copies(example: Any, count: int, constants: list[np.ndarray]) -> Any:
+    """`count` copies of `example`. They share the arrays in `constants`, which never change."""
+
+    def copies(array: np.ndarray) -> np.ndarray:
+        if not array.size:
+            return array[np.newaxis]
+        stack = np.zeros((count, *array.shape), array.dtype)
+        if np.count_nonzero(content := array.view(np.uint8)):  # else its pages need no touching
+            stack.view(np.uint8)[:] = content
+        return stack
+
+    return _mapped(copies, example, {id(array): array[np.newaxis] for array in constants})
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """They begin a cache line, so that a row of that length does not take up two."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _LINE, np.uint8)
@@ -39,23 +54,43 @@ def row_of(stacks: Any, index: int) -> Any:
     return _mapped(lambda stack: stack[index % len(stack)], stacks, {})
 
 
+def each_row(stacks: Any, count: int) -> Iterable[Any]:
+    """`row_of` for every index, and several times as quick."""
+    if isinstance(stacks, tuple) and stacks:
+        fields = zip(*(each_row(part, count) for part in stacks), strict=True)
+        return map(partial(tuple.__new__, type(stacks)), fields)
+    if isinstance(stacks, np.ndarray):
+        return stacks if len(stacks) == count else [stacks[0]] * count
+    return [stacks] * count
+
+
 def put_row(stacks: Any, index: int, value: Any) -> None:
-    for stack, array in zip(_arrays(stacks), _arrays(value), strict=True):
+    for stack, array in zip(arrays_in(stacks), arrays_in(value), strict=True):
         stack[index % len(stack)] = array
+
+
+def put_rows(stacks: Any, values: Sequence[Any]) -> None:
+    """`put_row` for every index, into stacks that have a row for each."""
+    if isinstance(stacks, tuple):
+        for part, parts in zip(stacks, zip(*values, strict=True), strict=True):
+            put_rows(part, parts)
+    elif isinstance(stacks, np.ndarray) and stacks.size:
+        joined = b"".join([array.tobytes() for array in values])  # quick for records too
+        stacks.view(np.uint8).reshape(-1)[:] = np.frombuffer(joined, np.uint8)
 
 
 def _mapped(function: Callable[[np.ndarray], np.ndarray], value: Any, done: dict[int, Any]) -> Any:
     if isinstance(value, tuple):
-        return type(value)(*(_mapped(function, part, done) for part in value))
+        return tuple.__new__(type(value), [_mapped(function, part, done) for part in value])
     if isinstance(value, np.ndarray) and id(value) not in done:
         done[id(value)] = function(value)
     return done.get(id(value), value)
 
 
-def _arrays(value: Any) -> Iterator[np.ndarray]:
+def arrays_in(value: Any) -> Iterator[np.ndarray]:
     for part in value:
         if isinstance(part, tuple):
-            yield from _arrays(part)
+            yield from arrays_in(part)
         elif isinstance(part, np.ndarray):
             yield part
 

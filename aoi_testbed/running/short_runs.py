@@ -8,16 +8,20 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Hashable
 
 from aoi_core.compiling.kernels import INTERPRETED
 from aoi_testbed.results.schema import Run
-from aoi_testbed.running.single_run import ActiveRun, RunContext
+from aoi_testbed.running.single_run import ActiveRun, RunContext, record_of
 from aoi_testbed.running.tasks import Task
+from bs_controller.controller import measures
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.policies.user.loading import LoadedPolicy
+from sim_backend.alike_runs import AlikeRuns, likeness
 from sim_backend.compiled_loop import CompiledLoop, joint_calls
 
 _FEWEST = 10  # fewer gain less than it takes to compile `joint_calls`
+_FEWEST_ALIKE = 10  # setting up fewer as copies gains nothing
 _SET_UP_SECONDS = 0.03  # which bounds the memory that runs with large tables fill at once
 # Two threads in Python at once would hand the interpreter to and fro at every small kernel.
 _python_turn = threading.Lock()
@@ -33,10 +37,40 @@ def can_go_together(tasks: list[Task], context: RunContext) -> bool:
 
 def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     """The records that `execute` would give. Each run's `seconds` is its share of the whole."""
+    with _python_turn:
+        groups: dict[Hashable, list[Task]] = {}
+        for task in tasks:
+            groups.setdefault((task.policy.name, likeness(task.scenario)), []).append(task)
     records: list[Run] = []
-    while len(records) < len(tasks):
-        records += _execute_some(tasks[len(records) :], context)
-    return records
+    others: list[Task] = []
+    for group in groups.values():
+        records += (done := _execute_alike(group))
+        others += group[len(done) :]
+    while others:
+        records += (done := _execute_some(others, context))
+        others = others[len(done) :]
+    by_key = {record.key: record for record in records}
+    return [by_key[task.key] for task in tasks]
+
+
+def _execute_alike(tasks: list[Task]) -> list[Run]:
+    """All their records, or none if they are not worth setting up as copies."""
+    policy, slots = BUILT_IN[tasks[0].policy.name], tasks[0].scenario.slots
+    if len(tasks) < _FEWEST_ALIKE or policy.state or policy.learns:
+        return []
+    with _python_turn:
+        began = time.monotonic()
+        runs = AlikeRuns(policy, [(task.scenario, task.run) for task in tasks])
+        if not runs.is_small:
+            return []
+        play = runs.set_up()
+    play()
+    with _python_turn:
+        rest = {"complete": True, "seconds": (time.monotonic() - began) / len(tasks)}
+        return [
+            record_of(task, recorder, slots, measures(policy, recorder, slots, impossible), **rest)
+            for task, (recorder, impossible) in zip(tasks, runs.outcomes(), strict=True)
+        ]
 
 
 def _execute_some(tasks: list[Task], context: RunContext) -> list[Run]:

@@ -22,7 +22,7 @@ from aoi_testbed.running import twin
 from aoi_testbed.running.tasks import Task, policy_digest, run_label
 from bs_controller.controller import Controller
 from bs_controller.policies.user.loading import LoadedPolicy, loaded
-from bs_controller.recording.recorder import LARGEST_PENALTY
+from bs_controller.recording.recorder import LARGEST_PENALTY, Recorder
 from bs_controller.slot_loop import SlotLoop, load_kernels
 from sim_backend.compiled_loop import CompiledLoop
 from sim_backend.simulated import SimulatedTestbed
@@ -100,8 +100,25 @@ def _play_on_backend(active: ActiveRun) -> tuple[Run | None, twin.ShadowedBacken
     return run, shadowed
 
 
-def _penalty_of(controller: Controller) -> RunPenalty | None:
-    recorder, slots = controller.recorder, controller.recorded
+def record_of(
+    task: Task, recorder: Recorder, slots: int, sources: dict[str, list[Any]], **rest: Any
+) -> Run:
+    """After `slots` counted slots. `rest` are further fields of `Run`."""
+    return Run(
+        point=task.point.id,
+        policy=task.policy.name,
+        run=task.run,
+        slots=slots,
+        ewsaoi=recorder.ewsaoi(slots),
+        batch_means=recorder.batch_means(slots),
+        sources=sources,
+        policy_digest=policy_digest(task.policy),
+        penalty=_penalty_of(recorder, slots),
+        **rest,
+    )
+
+
+def _penalty_of(recorder: Recorder, slots: int) -> RunPenalty | None:
     if not recorder.has_penalty:
         return None
     costliest = recorder.penalty_score.costliest_shares().tolist()
@@ -157,21 +174,16 @@ class ActiveRun:
         task, controller = self.task, self.controller
         if self.trace:
             self.trace.flush()
-        run = Run(
-            point=task.point.id,
-            policy=task.policy.name,
-            run=task.run,
-            slots=controller.recorded,
+        run = record_of(
+            task,
+            controller.recorder,
+            controller.recorded,
+            controller.columns(),
             complete=controller.slots == task.scenario.last_slot,
-            ewsaoi=controller.recorder.ewsaoi(controller.recorded),
-            batch_means=controller.recorder.batch_means(controller.recorded),
-            sources=controller.columns(),
             seconds=seconds,
-            policy_digest=policy_digest(task.policy),
             details=self.details() | controller.findings(),
             twin=self.twin(),
             policy_inputs=self.inputs(),
-            penalty=_penalty_of(controller),
         )
         if not run.complete:
             self.save_snapshot(run)

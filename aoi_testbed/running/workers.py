@@ -29,7 +29,7 @@ Ended = list[tuple[Task, Outcome]]  # a batch, once it is over
 
 # Short runs travel together, up to a few hundredths of a second's worth.
 _BATCH_SOURCE_SLOTS = 2_000_000
-_BATCH_RUNS = 50
+_BATCH_RUNS = 200
 
 
 @dataclass(frozen=True, kw_only=True)

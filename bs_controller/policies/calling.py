@@ -48,15 +48,16 @@ class BoundPolicy:
         if isinstance(state, CompiledState):
             self._weigh, state, has_state = state.weigh, state.values, bool(state.values)
         self._rest = (*[truth] * policy.oracle, *[state] * has_state, weights)
+        self.arguments = station.dice_key, view, self._rest  # of the entry
         self._entry = None
         self.addresses = 0, 0  # of the entry and of its arguments, for `calls.call`
         if policy.compiled and not INTERPRETED:
-            self._arguments = Reference((station.dice_key, view, self._rest))
-            self._entry, address = _entry_of(self._weigh, self._arguments.kind)
-            self.addresses = address, self._arguments.address
+            self._reference = Reference(self.arguments)
+            self._entry, address = _entry_of(self._weigh, self._reference.kind)
+            self.addresses = address, self._reference.address
 
     def __call__(self, slot: int, dice: float) -> None:
         if self._entry is None:
             self._weigh(View(slot, dice, *self._fields), *self._rest)
         else:
-            self._entry(self._arguments.address, slot)
+            self._entry(self._reference.address, slot)
