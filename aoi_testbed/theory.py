@@ -31,19 +31,20 @@ def why_no_bound(scenario: Scenario) -> str | None:
     return closed_forms.why_no_bound(scenario.network)
 
 
-def point_bounds(scenario: Scenario, informed: bool) -> LowerBounds:
-    """The bounds to set beside a run's results: the paper's and, if asked for, the informed one.
+def point_bounds(scenarios: Sequence[Scenario], informed: bool) -> list[LowerBounds]:
+    """The bounds to set beside each one's results: the paper's and, if asked for, the informed one.
 
     The informed bound includes a transmission cost, which no result does, so then it is left out.
     """
-    network = scenario.network
-    if why_no_bound(scenario):
-        return LowerBounds()
-    informed = informed and not network.transmission_cost and not _why_infinite(network)
-    return LowerBounds(
-        lower=None if network.has_penalty else closed_forms.lower_bound(network),
-        informed=_informed(network) if informed else None,
-    )
+    bounded = {i: s.network for i, s in enumerate(scenarios) if not why_no_bound(s)}
+    found, papers = [LowerBounds()] * len(scenarios), closed_forms.lower_bounds([*bounded.values()])
+    for (place, network), lower in zip(bounded.items(), papers, strict=True):
+        has_informed = informed and not network.transmission_cost and not _why_infinite(network)
+        found[place] = LowerBounds(
+            lower=None if network.has_penalty else lower,
+            informed=_informed(network) if has_informed else None,
+        )
+    return found
 
 
 def _why_infinite(network: Network) -> str | None:

@@ -51,7 +51,7 @@ def bookkeeping(sizes: list[int]) -> None:
     """Where the time of 10,000 points goes. What is left is mostly the journal."""
     parts = {
         "reading": [timed(aoi_testbed.api, "parse_experiment")],
-        "bounds and ids": [timed(runner, "stored_point"), timed(runner, "resolved_yaml")],
+        "bounds and ids": [timed(runner, "stored_points"), timed(runner, "resolved_yaml")],
         "runs": [timed(aoi_testbed.running.workers, "attempt_all")],
         "of them slots": [timed(CompiledLoop, "__call__"), timed(compiled_loop, "_play_each")],
         "tables": [timed(runner, "_finish")],

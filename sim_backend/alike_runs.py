@@ -61,18 +61,19 @@ class AlikeRuns:
         controller = Controller(scenario, policy, run)
         world = World.of(scenario.network, scenario.seed, run, feedback=policy.feedback)
         bound = controller.bound_policy(world.truth)
-        stretches = dict.fromkeys(controller.stretches(scenario.last_slot), controller.recorder)
-        self._entry, self._stretches = bound.addresses[0], list(stretches)
-        self._first = _Run(controller.station, world, bound.arguments, tuple(stretches.values()))
+        plan = [(each, controller.recorder) for each in controller.stretches(scenario.last_slot)]
+        self._stretches, recorders = zip(*plan, strict=True)
+        self._first = _Run(controller.station, world, bound.arguments, recorders)
+        self._entry = bound.addresses[0]
 
     @property
     def is_small(self) -> bool:
         return sum(array.nbytes for array in arrays_in(self._first)) <= _MOST_BYTES
 
     def set_up(self) -> Callable[[], None]:
-        """Returns the compiled call that plays them all."""
+        """Returns the compiled call that plays them all. It needs this object to stay alive."""
         count, first = len(self._runs), self._first
-        stacks = self.stacks = stacked_copies(first, count, [first.station.tracker.beliefs.tables])
+        stacks = self._stacks = stacked_copies(first, count, [first.station.tracker.beliefs.tables])
         self._tell_apart(stacks)
         station, world, arguments, *recorders = self._rows = [
             Rows(part, count) for part in (*stacks[:3], *stacks.recorders)
@@ -87,9 +88,11 @@ class AlikeRuns:
     def _tell_apart(self, stacks: _Run) -> None:
         """Write all that `likeness` leaves open."""
         runs, station = self._runs, stacks.station
-        networks = {id(scenario): scenario.assumed for scenario, _ in runs}
-        views = {key: View.of(network) for key, network in networks.items()}
-        put_rows(station.known, [views[id(scenario)] for scenario, _ in runs])
+        if any(scenario.assumed != runs[0][0].assumed for scenario, _ in runs):
+            views = View.of_alike([scenario.assumed for scenario, _ in runs])
+            for stack, rows in zip(station.known, views, strict=True):
+                if isinstance(stack, np.ndarray):
+                    stack[:] = rows
         put_rows(stacks.world.draws, [Draws.of(s.network, s.seed, run) for s, run in runs])
         station.dice_key[:] = [dice_key(scenario.seed, run) for scenario, run in runs]
         paths = station.tracker.paths
@@ -99,5 +102,5 @@ class AlikeRuns:
 
     def outcomes(self) -> Iterator[tuple[Recorder, Ints]]:
         """For each run, the recorder of its counted slots, and its impossible observations."""
-        impossible = self.stacks.station.tracker.paths["impossible"]
-        return zip(each_row(self.stacks.recorders[-1], len(self._runs)), impossible, strict=True)
+        impossible = self._stacks.station.tracker.paths["impossible"]
+        return zip(each_row(self._stacks.recorders[-1], len(self._runs)), impossible, strict=True)

@@ -110,10 +110,6 @@ def mean_of(law: Law | None) -> float:
     return law.mean if law else math.inf
 
 
-def rate_of(law: Law) -> float:
-    return 1 / law.mean
-
-
 def is_fixed(law: Law) -> bool:
     return not isinstance(law, Bernoulli) and law.low == law.high
 

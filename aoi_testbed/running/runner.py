@@ -26,7 +26,7 @@ from aoi_testbed.running.policy_copies import InputCopier, store_code
 from aoi_testbed.running.provenance import provenance
 from aoi_testbed.running.resume import conditions, finished_runs, keep_ids
 from aoi_testbed.running.single_run import RunContext, Watcher
-from aoi_testbed.running.tasks import Task, stored_point, tasks_of
+from aoi_testbed.running.tasks import Task, stored_points, tasks_of
 from aoi_testbed.running.workers import Ended, Pool, outcomes
 
 BACKENDS = ("sim", "agents", "gnuradio")
@@ -97,7 +97,7 @@ def run_experiment(
     with ExitStack() as stack:
         if directory:
             _check_directory(directory, options)  # before a lock file is put among others' files
-        points = [stored_point(point, options.informed_bound) for point in experiment.points]
+        points = stored_points(experiment.points, options.informed_bound)
         if directory and options.resume and store.holds_results(directory):
             keep_ids(directory, points)
         tasks = list(tasks_of(experiment, points))

@@ -44,7 +44,7 @@ def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     records: list[Run] = []
     others: list[Task] = []
     for group in groups.values():
-        records += (done := _execute_alike(group))
+        records += (done := execute_alike(group))
         others += group[len(done) :]
     while others:
         records += (done := _execute_some(others, context))
@@ -53,7 +53,7 @@ def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     return [by_key[task.key] for task in tasks]
 
 
-def _execute_alike(tasks: list[Task]) -> list[Run]:
+def execute_alike(tasks: list[Task]) -> list[Run]:
     """All their records, or none if they are not worth setting up as copies."""
     policy, slots = BUILT_IN[tasks[0].policy.name], tasks[0].scenario.slots
     if len(tasks) < _FEWEST_ALIKE or policy.state or policy.learns:

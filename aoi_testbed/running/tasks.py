@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from aoi_core.files.policies.policy_params import by_value
 from aoi_core.files.policies.policy_snapshot import SUFFIX
 from aoi_core.model.scenario import Scenario
 from aoi_testbed.results.schema import RunKey, StoredPoint, swept_values
-from aoi_testbed.theory import point_bounds
+from aoi_testbed.theory import LowerBounds, point_bounds
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,13 @@ def setting_of(document: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in document.items() if key not in ("runs", "policies")}
 
 
-def stored_point(point: Point, informed_bound: bool) -> StoredPoint:
-    """`point` as points.json holds it, with its id and its bounds."""
+def stored_points(points: Sequence[Point], informed_bound: bool = False) -> list[StoredPoint]:
+    """As points.json holds them, each with its id and its bounds."""
+    bounds = point_bounds([point.scenario for point in points], informed_bound)
+    return list(map(_stored_point, points, bounds))
+
+
+def _stored_point(point: Point, bounds: LowerBounds) -> StoredPoint:
     document = point.scenario.to_document()
     for choice, entry in zip(point.scenario.policies, document["policies"], strict=True):
         if not choice.is_built_in:
@@ -88,7 +93,6 @@ def stored_point(point: Point, informed_bound: bool) -> StoredPoint:
     identity = setting_of(document)
     if params := {c.name: by_value(c.params) for c in point.scenario.policies if c.params}:
         identity["params"] = params
-    bounds = point_bounds(point.scenario, informed_bound)
     return StoredPoint(
         id=digest(identity),
         values=point.values,

@@ -1,19 +1,23 @@
-"""Closed forms: the lower bound, and the best stationary randomized policy."""
+"""Closed forms: the lower bound, and the best stationary randomized policy.
+
+A sweep needs them for thousands of networks, so the arrays here have a row for each network.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from itertools import accumulate
-from operator import mul, truediv
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.errors import InputError
-from aoi_core.model.laws import is_fixed, mean_of, rate_of
+from aoi_core.model.laws import is_fixed, mean_of
 from aoi_core.model.loss_models import Memoryless
 from aoi_core.model.network import Network, Source, each
+
+_RELIABILITY = attrgetter("reliability")
 
 
 def why_no_bound(network: Network) -> str | None:
@@ -27,48 +31,78 @@ def why_no_bound(network: Network) -> str | None:
     return None
 
 
-def water_fill(weights: list[float], caps: list[float], budget: float) -> list[float]:
-    """The x that minimises Σ weights²/x, given x ≤ caps and Σ x ≤ budget.
+class Means(NamedTuple):
+    """Of networks with equally many sources: a row for each network."""
 
-    It is x = min(caps, level·weights); the level is found exactly, by sorting. Every run comes
-    here, and for a few sources lists are quicker than arrays. But NumPy sorts and sums, as the
-    last digits of stored results depend on its order.
+    priority: Floats  # α
+    uplink: Floats  # pS
+    downlink: Floats  # pD
+    delay: Floats  # θ
+    rate: Floats  # λ
+    channels: Floats  # K, in a single column
+
+    @classmethod
+    def of(cls, networks: Sequence[Network]) -> Means:
+        numbers: list[float] = []
+        for network in networks:
+            of = network.columns
+            numbers += of.priority
+            numbers += map(_RELIABILITY, of.uplink + of.downlink)
+            numbers += each(mean_of, of.delay) + each(mean_of, of.generation)
+        table = np.array(numbers, np.float64).reshape(len(networks), 5, -1)
+        priority, uplink, downlink, delay, period = table.transpose(1, 0, 2).copy()
+        channels = np.array([[network.channels] for network in networks], np.float64)
+        return cls(priority, uplink, downlink, delay, 1 / period, channels)
+
+
+def water_fill(weights: Floats, caps: Floats, budget: Floats) -> Floats:
+    """In each row, the x that minimises Σ weights²/x, given x ≤ caps and Σ x ≤ budget.
+
+    It is x = min(caps, level·weights); the level is found exactly, by sorting.
     """
-    both = np.array((caps, weights))
-    if np.add.reduce(both[0]) <= budget:
-        return caps
-    rising, sorted_weights = both.take((both[0] / both[1]).argsort(), 1).tolist()
-    tails = reversed([*accumulate(reversed(sorted_weights))])
-    steps = zip(accumulate(rising), rising, tails, strict=True)
-    level = max([(budget - (total - cap)) / tail for total, cap, tail in steps])
-    return [*map(min, caps, map(level.__mul__, weights))]
+    order = (caps / weights).argsort() + np.arange(0, caps.size, caps.shape[1])[:, np.newaxis]
+    rising, tails = caps.take(order), weights.take(order[:, ::-1]).cumsum(1)[:, ::-1]
+    levels = (budget - (rising.cumsum(1) - rising)) / tails
+    filled = np.minimum(caps, levels.max(1, keepdims=True) * weights)
+    return np.where(caps.sum(1, keepdims=True) <= budget, caps, filled)
 
 
 def optimal_probabilities(network: Network) -> Floats:
-    """μ: how often the best randomized policy picks each source. They sum to K.
+    """μ: how often the best randomized policy picks each source. They sum to K."""
+    return fair_shares(Means.of([network]))[0]
 
-    They minimise Σ α/(p·μ).
-    """
-    weights = _roots(network.columns.priority, _reliabilities(network))
-    return np.array(water_fill(weights, [1.0] * len(weights), network.channels))
+
+def fair_shares(means: Means) -> Floats:
+    """The μ that minimises Σ α/(p·μ)."""
+    weights = np.sqrt(means.priority / (means.uplink * means.downlink))
+    return water_fill(weights, np.ones(weights.shape), means.channels)
 
 
 def bound_throughputs(network: Network) -> Floats:
     """q: the fresh deliveries per slot that minimise Σ α/q, given q ≤ min(λ, p), Σ q/p ≤ K."""
-    return np.array(_throughputs(network))
+    return _throughputs(Means.of([network]))[0]
 
 
-def _throughputs(network: Network) -> list[float]:
-    of, reliability = network.columns, _reliabilities(network)
-    loads = map(truediv, each(rate_of, of.generation), reliability)
-    caps = [load if load < 1 else 1.0 for load in loads]
-    shares = water_fill(_roots(of.priority, reliability), caps, network.channels)
-    return [*map(mul, reliability, shares)]
+def _throughputs(means: Means) -> Floats:
+    reliability = means.uplink * means.downlink
+    caps = np.minimum(means.rate / reliability, 1)
+    return reliability * water_fill(np.sqrt(means.priority / reliability), caps, means.channels)
 
 
 def lower_bound(network: Network) -> float:
     """No policy's long-run weighted-sum AoI is below (1/2N)·Σ α·(1/q + 2θ + 1)."""
-    return float(np.add.reduce(_bound_terms(network))) / len(network.sources)
+    return lower_bounds([network])[0]
+
+
+def lower_bounds(networks: Sequence[Network]) -> list[float]:
+    """The `lower_bound` of each."""
+    by_size: dict[int, list[int]] = {}
+    for place, network in enumerate(networks):
+        by_size.setdefault(len(network.sources), []).append(place)
+    bounds = np.zeros(len(networks))
+    for places in by_size.values():
+        bounds[places] = _bound_terms(Means.of([networks[place] for place in places])).mean(1)
+    return bounds.tolist()
 
 
 def randomized_age(source: Source, probability: float) -> float:
@@ -103,18 +137,8 @@ def optimality_ratio(network: Network) -> float:
     ρ = 2 + the mean of λ²·E[X²], weighted by each source's term of the bound
     """
     spread = [s.generation.mean_square / s.generation.mean**2 for s in network.sources]
-    return 2 + float(np.average(spread, weights=_bound_terms(network)))
+    return 2 + float(np.average(spread, weights=_bound_terms(Means.of([network]))[0]))
 
 
-def _bound_terms(network: Network) -> list[float]:
-    of = network.columns
-    terms = zip(of.priority, _throughputs(network), each(mean_of, of.delay), strict=True)
-    return [priority * (1 / rate + 2 * delay + 1) / 2 for priority, rate, delay in terms]
-
-
-def _reliabilities(network: Network) -> list[float]:
-    return [source.uplink.reliability * source.downlink.reliability for source in network.sources]
-
-
-def _roots(priority: Sequence[float], reliability: list[float]) -> list[float]:
-    return [*map(math.sqrt, map(truediv, priority, reliability))]
+def _bound_terms(means: Means) -> Floats:
+    return means.priority * (1 / _throughputs(means) + 2 * means.delay + 1) / 2

@@ -94,7 +94,8 @@ def _paths(
     delays: tuple[Delay, ...], returns: tuple[Delay | None, ...], reliabilities: tuple[float, ...]
 ) -> tuple[np.ndarray, Floats, int]:
     """`paths` without their downlinks, `returned`, and the longest wait."""
-    pairs, trips, returned, size = list(zip(delays, returns, strict=True)), {}, [np.zeros(0)], 0
+    pairs, returned, size = list(zip(delays, returns, strict=True)), [np.zeros(0)], 0
+    trips: dict[tuple[Delay, Delay | None], tuple[float, ...]] = {}
     blank = partial(row, PATH, oldest=NONE, newest=NONE, unapplied=NONE)
     for there, back in dict.fromkeys(pairs):
         if back is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ from numba.extending import overload_method
 from numpy.typing import ArrayLike
 
 from aoi_core.arrays import Floats, Ints
-from aoi_core.model.laws import mean_of, rate_of
+from aoi_core.model.laws import mean_of
 from aoi_core.model.network import Network, each
 from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
-from bs_controller.bounds.closed_forms import optimal_probabilities
+from bs_controller.bounds.closed_forms import Means, fair_shares
 from bs_controller.policies.queue_scales import queue_scales
 
 
@@ -59,32 +60,39 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, run: int = 0) -> View:
-        of, count = network.columns, len(network.sources)
-        priority, probability = np.array(of.priority, np.float64), optimal_probabilities(network)
-        uplink = np.array([link.reliability for link in of.uplink], np.float64)
+        rows = cls.of_alike([network], run)
+        return cls._make([field[0] if type(field) is np.ndarray else field for field in rows])
+
+    @classmethod
+    def of_alike(cls, networks: Sequence[Network], run: int = 0) -> View:
+        """Its arrays have a row for each network. All else is as in the first of them."""
+        first, means = networks[0], Means.of(networks)
+        probability, shape = fair_shares(means), means.priority.shape
         return cls(
             slot=0,
             dice=0.0,
-            channels=network.channels,
-            priority=priority,
-            uplink_reliability=uplink,
-            downlink_reliability=np.array([link.reliability for link in of.downlink], np.float64),
-            delay=np.array(each(mean_of, of.delay)),
-            feedback_delay=np.array(each(mean_of, of.feedback_delay)),
-            generation_rate=np.array(each(rate_of, of.generation)),
+            channels=first.channels,
+            priority=means.priority,
+            uplink_reliability=means.uplink,
+            downlink_reliability=means.downlink,
+            delay=means.delay,
+            feedback_delay=np.array([each(mean_of, n.columns.feedback_delay) for n in networks]),
+            generation_rate=means.rate,
             probability=probability,
-            scale=queue_scales(network) if network.has_queues else priority / probability,
-            source_age=np.zeros(count),
-            destination_age=np.zeros(count),
-            acknowledged=np.zeros(count, np.int64),
-            uplink_now=uplink.copy(),
-            grant_lead=network.grant_lead,
+            scale=np.array([queue_scales(network) for network in networks])
+            if first.has_queues
+            else means.priority / probability,
+            source_age=np.zeros(shape),
+            destination_age=np.zeros(shape),
+            acknowledged=np.zeros(shape, np.int64),
+            uplink_now=means.uplink.copy(),
+            grant_lead=first.grant_lead,
             run=run,
-            last_granted=np.zeros(count, np.int64),
-            last_heard=np.zeros(count, np.int64),
+            last_granted=np.zeros(shape, np.int64),
+            last_heard=np.zeros(shape, np.int64),
             rng=None,
-            transmission_cost=float(network.transmission_cost),
-            penalties=penalties_of(network, listed_ages=0),
+            transmission_cost=float(first.transmission_cost),
+            penalties=penalties_of(first, listed_ages=0),
         )
 
 

@@ -41,6 +41,12 @@ def test_closed_forms_at_all_points_of_the_paper():
             assert entry[key] == pytest.approx(float(row[key]), abs=1e-4), row
 
 
+@given(st.lists(networks(), min_size=1, max_size=8))
+def test_the_bounds_of_many_networks_are_those_of_each_alone(sections):
+    many = [scenario_of(section).network for section in sections]
+    assert closed_forms.lower_bounds(many) == [closed_forms.lower_bound(one) for one in many]
+
+
 @given(networks())
 def test_no_optimiser_beats_the_water_filling(section):
     network = scenario_of(section).network
@@ -171,7 +177,7 @@ def test_no_bound_on_a_penalty_that_has_no_finite_mean():
 )
 def test_a_run_is_shown_only_bounds_on_what_it_measures(network, lower, informed):
     experiment = load(QUICKSTART, {f"network.{key}": value for key, value in network.items()})
-    found = point_bounds(experiment.points[0].scenario, informed=True)
+    [found] = point_bounds([experiment.points[0].scenario], informed=True)
     assert [value and round(value, 1) for value in found] == [lower, informed]
 
 

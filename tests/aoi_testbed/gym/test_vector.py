@@ -99,6 +99,17 @@ def test_a_bad_action_moves_no_environment():
     assert envs.step(actions)[-1]["view"].slot.tolist() == [2, 2, 2]
 
 
+def test_infinite_weights_count_as_in_a_single_one_and_an_ended_episodes_are_ignored():
+    ours = make_vec(paper_network(20))
+    theirs = SyncVectorEnv([lambda: make(paper_network(20))] * 3)
+    assert_same(ours.reset(seed=1), theirs.reset(seed=1))
+    choices = [-np.inf, np.inf, 1], (20, 3, 8)
+    for actions in np.random.default_rng(0).choice(*choices, p=[0.8, 0.1, 0.1]):
+        assert_same(ours.step(actions), theirs.step(actions))
+    ignored = np.full((3, 8), np.nan)
+    assert_same(ours.step(ignored), theirs.step(ignored))
+
+
 def test_a_step_needs_an_episode():
     envs, actions = make_vec(paper_network(1), autoreset_mode="Disabled"), np.zeros((3, 8))
     with pytest.raises(ResetNeeded):

@@ -3,13 +3,16 @@
 import msgspec
 import polars as pl
 import pytest
+from hypothesis import given
 
 from aoi_testbed import RunError, load, run
-from aoi_testbed.running.short_runs import can_go_together, execute_together
+from aoi_testbed.running.short_runs import can_go_together, execute_alike, execute_together
 from aoi_testbed.running.single_run import RunContext, execute
-from aoi_testbed.running.tasks import stored_point, tasks_of
+from aoi_testbed.running.tasks import stored_points, tasks_of
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.station import Station
+from sim_backend.alike_runs import likeness
+from tests.support.experiments import networks
 from tests.support.sweeps import small
 
 
@@ -17,7 +20,7 @@ def tasks_for(sweep, **keys):
     network = {"sources": 3, "channels": 1, "generation": {"uniform": [2, 4]}, "delay": 2}
     network |= {"uplink_reliability": 0.6, "downlink_reliability": 0.8}
     experiment = load({"slots": 300, "runs": 2, "network": network, "sweep": sweep} | keys)
-    return list(tasks_of(experiment, [stored_point(point, False) for point in experiment.points]))
+    return list(tasks_of(experiment, stored_points(experiment.points)))
 
 
 def untimed(record):
@@ -46,6 +49,67 @@ def test_together_or_alone_changes_no_number(policies, sweep):
     together = execute_together(tasks, context)
     assert list(map(untimed, together)) == [untimed(execute(task, context)) for task in tasks]
     assert all(record.seconds > 0 for record in together)
+
+
+def assert_alike_runs_equal_single_ones(tasks):
+    """Every group must take the quick way, or this would compare a run with itself."""
+    groups = {}
+    for task in tasks:
+        groups.setdefault((task.policy.name, likeness(task.scenario)), []).append(task)
+    for group in groups.values():
+        alone = [untimed(execute(task, RunContext())) for task in group]
+        assert list(map(untimed, execute_alike(group))) == alone
+    return len(groups)
+
+
+def test_runs_with_other_links_priorities_and_seeds_are_copies_of_one():
+    sweep = {
+        "network.priority": [1, [5, 1, 2]],
+        "network.uplink_reliability": [0.3, [1, 0.5, 0.9]],
+        "network.downlink_reliability": [1, [0.2, 0.5, 0.9]],
+        "assumed.priority": [1, [1, 9, 2]],
+        "assumed.downlink_reliability": [1, 0.4],
+        "seed": [1, 2],
+        "warmup": [0, 20],
+    }
+    policies = ["mw-e", "mw-enf", "mw-f", "mw-s", "randomized"]
+    tasks = tasks_for(sweep, policies=policies, runs=1, slots=60)
+    assert assert_alike_runs_equal_single_ones(tasks) == 2 * len(policies)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "extension",
+    [
+        {"network.grant_lead": 3},
+        {"network.queue": {"fifo": 3}},
+        {"network.queue": "none"},
+        {"network.penalty": "log"},
+        {"network.downlink_reliability": {"outcomes": "1101001"}},
+        {"network.delay": {"uniform": [0, 4]}, "network.feedback_reliability": 0.7},
+        {"assumed.generation": {"periodic": 3}},
+    ],
+    ids=str,
+)
+def test_copies_hold_under_every_extension_of_the_model(extension):
+    sweep = {"network.priority": [1, [5, 1, 2]], "network.uplink_reliability": [0.4, 0.9]}
+    sweep |= {key: [value] for key, value in extension.items()}
+    policies = [name for name, p in BUILT_IN.items() if not (p.state or p.learns)]
+    assert_alike_runs_equal_single_ones(tasks_for(sweep, policies=policies, runs=10, slots=60))
+
+
+@pytest.mark.slow
+@given(networks(plain=False))
+def test_copies_hold_on_any_network(section):
+    sweep = {"network.priority": [section["priority"], 1]}
+    tasks = tasks_for(sweep, network=section, policies=["mw-e", "mw-channel"], runs=10, slots=40)
+    assert_alike_runs_equal_single_ones(tasks)
+
+
+def test_large_runs_are_not_copied():
+    tasks = tasks_for({"network.delay": [100_000]}, policies=["mw-e"], runs=10, slots=5)
+    assert execute_alike(tasks) == []
+    assert [record.run for record in execute_together(tasks, RunContext())] == list(range(10))
 
 
 def test_one_that_fails_among_them_fails_alone(monkeypatch):
