@@ -1,10 +1,10 @@
-"""Where a simulated slot's time goes, and how much of it is the processor guessing wrong.
+"""Where a simulated slot's time goes, and the most that two kinds of tuning could save.
 
     python benchmarks/slot_profile.py
 
-Each policy adds one part to the one before. The *foreseeable* network is the paper's, but its links
-replay four outcomes and its sources keep their mean period. The station assumes the paper's, so it
-does the same work, but the processor soon learns every branch.
+*Unrecorded* is the same run with no result kept. The *foreseeable* network is the paper's, but its
+links replay four outcomes and its sources keep their mean period. The station assumes the paper's,
+so it does the same work, but the processor soon learns every branch.
 """
 
 from __future__ import annotations
@@ -13,15 +13,17 @@ import time
 from pathlib import Path
 from statistics import median
 
-from aoi_testbed import load, run
+import numpy as np
+
+from aoi_testbed import load
+from bs_controller.controller import Controller
+from bs_controller.policies.built_in import BUILT_IN
+from bs_controller.recording.recorder import Recorder
+from sim_backend.compiled_loop import CompiledLoop
 
 QUICKSTART = Path(__file__).parents[1] / "experiments" / "quickstart.yaml"
-SLOTS, ROUNDS = 500_000, 9
-PARTS = {
-    "mw-f": "the network, the recorder, the weights and the choice",
-    "mw-enf": "and the estimator",
-    "mw-e": "and acknowledgements",
-}
+SLOTS, ROUNDS = 300_000, 15
+POLICIES = ("randomized", "mw-s", "mw-f", "mw-enf", "mw-e")
 FORESEEABLE = {
     "assumed.uplink_reliability": [i / 8 for i in range(1, 9)],
     "assumed.downlink_reliability": 0.8,
@@ -30,18 +32,31 @@ FORESEEABLE = {
     "network.downlink_reliability": {"outcomes": "1101"},
     "network.generation": {"periodic": 3},
 }
+VARIANTS = {"as it is": ({}, True), "unrecorded": ({}, False), "foreseeable": (FORESEEABLE, True)}
 
 
-def nanoseconds(policy: str, overrides: dict[str, object], slots: int = SLOTS) -> float:
-    experiment = load(QUICKSTART, {"slots": slots, "runs": 1, "policies": policy} | overrides)
+def nanoseconds(name: str, overrides: dict[str, object], is_recorded: bool) -> float:
+    scenario, policy = (
+        load(QUICKSTART, {"slots": SLOTS} | overrides).points[0].scenario,
+        BUILT_IN[name],
+    )
+    controller, loop = Controller(scenario, policy, 0), CompiledLoop(scenario, 0, policy)
+    if not is_recorded:
+        controller.recorder = Recorder.of_nothing(scenario.network)
     began = time.process_time()
-    run(experiment, workers=1)
-    return (time.process_time() - began) / slots * 1e9
+    controller.play(loop, SLOTS)
+    return (time.process_time() - began) / SLOTS * 1e9
+
+
+def one_round() -> list[list[float]]:
+    return [[nanoseconds(name, *variant) for variant in VARIANTS.values()] for name in POLICIES]
 
 
 if __name__ == "__main__":
-    for policy, part in PARTS.items():
-        nanoseconds(policy, {}, 100)  # loads the kernels
-        pairs = [(nanoseconds(policy, {}), nanoseconds(policy, FORESEEABLE)) for _ in range(ROUNDS)]
-        random, foreseeable = map(median, zip(*pairs, strict=True))
-        print(f"{policy:7}{random:5.0f} ns a slot, {foreseeable:4.0f} if foreseeable: {part}")
+    one_round()  # loads the kernels
+    times = np.array([one_round() for _ in range(ROUNDS)])
+    print(f"{'ns a slot':12}", *(f"{name:>12}" for name in VARIANTS))
+    for name, row in zip(POLICIES, np.median(times, 0), strict=True):
+        print(f"{name:12}", *(f"{value:12.0f}" for value in row))
+    totals = times.sum(1).T
+    print(f"{'their share':12}", *(f"{median(total / totals[0]):12.2f}" for total in totals))
