@@ -26,6 +26,7 @@ from sim_backend.stacking import Rows, arrays_in, each_row, put_rows, stacked_co
 from sim_backend.world import World
 
 _MOST_BYTES = 1 << 20  # of one run. Copying a larger one gains nothing, and a batch fills memory
+_VIEW_RUN = 1, View._fields.index("run")  # within `BoundPolicy.arguments`
 
 
 def likeness(scenario: Scenario) -> Hashable:
@@ -53,7 +54,7 @@ class _Run(NamedTuple):
 class AlikeRuns:
     """Each of `runs` is a scenario and a run's number. They have one `likeness`.
 
-    `policy` is compiled, keeps no state, does not learn, and does not read `view.run`.
+    `policy` is compiled, keeps no state and does not learn.
     """
 
     def __init__(self, policy: Policy, runs: Sequence[tuple[Scenario, int]]) -> None:
@@ -78,6 +79,7 @@ class AlikeRuns:
         station, world, arguments, *recorders = self._rows = [
             Rows(part, count) for part in (*stacks[:3], *stacks.recorders)
         ]
+        arguments.put_numbers(_VIEW_RUN, [run for _, run in self._runs])
         table = np.zeros((len(recorders), count, 7), np.int64)
         for rows, recorder, stretch in zip(table, recorders, self._stretches, strict=True):
             rows[:, :3].T[:] = station.addresses, recorder.addresses, world.addresses

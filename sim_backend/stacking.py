@@ -107,5 +107,12 @@ class Rows:
         self._words = first.words + np.outer(rows, second.words - first.words)
         self.kind, self.addresses = first.kind, self._words.ctypes.data + rows * first.words.nbytes
 
+    def put_numbers(self, places: Sequence[int], numbers: Sequence[int]) -> None:
+        """Give each row its own whole number at `stacks[places[0]][places[1]]…`."""
+        kind, word = self.kind, 0
+        for place in places:
+            kind, word = kind.fields[place], word + kind.starts[place]
+        self._words[:, word] = numbers
+
 
 row_at: Any = row_of if INTERPRETED else reference_at

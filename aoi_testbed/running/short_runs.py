@@ -2,6 +2,7 @@
 
 Each phase then stays in the processor's caches. The playing is one compiled call, during which
 another thread can set up its own runs; run by run, threads would mostly wait for each other.
+Runs that are alike are set up as copies of one, which is quicker still.
 """
 
 from __future__ import annotations
@@ -35,8 +36,8 @@ def can_go_together(tasks: list[Task], context: RunContext) -> bool:
     return all(policy and policy.compiled for policy in policies)
 
 
-def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
-    """The records that `execute` would give. Each run's `seconds` is its share of the whole."""
+def execute_together(tasks: list[Task], context: RunContext) -> list[Run | None]:
+    """What `execute` would give. Each run's `seconds` is its share of the whole."""
     with _python_turn:
         groups: dict[Hashable, list[Task]] = {}
         for task in tasks:
@@ -46,11 +47,11 @@ def execute_together(tasks: list[Task], context: RunContext) -> list[Run]:
     for group in groups.values():
         records += (done := execute_alike(group))
         others += group[len(done) :]
-    while others:
+    while others and not context.stopped:
         records += (done := _execute_some(others, context))
         others = others[len(done) :]
     by_key = {record.key: record for record in records}
-    return [by_key[task.key] for task in tasks]
+    return [by_key.get(task.key) for task in tasks]
 
 
 def execute_alike(tasks: list[Task]) -> list[Run]:

@@ -29,7 +29,8 @@ Ended = list[tuple[Task, Outcome]]  # a batch, once it is over
 
 # Short runs travel together, up to a few hundredths of a second's worth.
 _BATCH_SOURCE_SLOTS = 2_000_000
-_BATCH_RUNS = 200
+_BATCH_RUNS, _MOST_BATCH_RUNS = 50, 200
+_ENOUGH_BATCHES = 40  # beyond so many, which keep the workers busy, the batches grow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +109,9 @@ def _is_compiled(choice: PolicyChoice) -> bool:
 
 def _batches(tasks: list[Task]) -> deque[Batch]:
     batches: deque[Batch] = deque()
-    room = 0
+    room, most = 0, min(max(len(tasks) // _ENOUGH_BATCHES, _BATCH_RUNS), _MOST_BATCH_RUNS)
     for task in tasks:
-        if task.size > room or len(batches[-1]) == _BATCH_RUNS:
+        if task.size > room or len(batches[-1]) == most:
             batches.append([])
             room = _BATCH_SOURCE_SLOTS
         batches[-1].append(task)

@@ -1,14 +1,19 @@
 """Short runs that are played together give what each gives alone."""
 
+import threading
+import time
+
 import msgspec
 import polars as pl
 import pytest
 from hypothesis import given
 
+from aoi_core.compiling.kernels import inner
 from aoi_testbed import RunError, load, run
 from aoi_testbed.running.short_runs import can_go_together, execute_alike, execute_together
 from aoi_testbed.running.single_run import RunContext, execute
 from aoi_testbed.running.tasks import stored_points, tasks_of
+from aoi_testbed.running.workers import outcomes
 from bs_controller.policies.built_in import BUILT_IN
 from bs_controller.station import Station
 from sim_backend.alike_runs import likeness
@@ -104,6 +109,40 @@ def test_copies_hold_on_any_network(section):
     sweep = {"network.priority": [section["priority"], 1]}
     tasks = tasks_for(sweep, network=section, policies=["mw-e", "mw-channel"], runs=10, slots=40)
     assert_alike_runs_equal_single_ones(tasks)
+
+
+@inner
+def serve_by_run(view, weights):
+    for source in range(len(weights)):
+        weights[source] = source == view.run % len(weights)
+
+
+def test_each_copy_knows_its_own_run(monkeypatch):
+    monkeypatch.setitem(BUILT_IN, "by-run", BUILT_IN["mw-e"]._replace(weigh=serve_by_run))
+    records = execute_alike(tasks_for({"seed": [1]}, policies=["by-run"], runs=10))
+    assert [record.sources["grants"].index(300) for record in records] == [0, 1, 2] * 3 + [0]
+
+
+def test_a_stop_is_heeded_between_runs_that_are_slow_to_set_up(monkeypatch):
+    context, real = RunContext(stop=threading.Event()), Station.of
+
+    def slow_and_stopped(*arguments):
+        context.stop.set()
+        time.sleep(0.05)
+        return real(*arguments)
+
+    monkeypatch.setattr(Station, "of", slow_and_stopped)
+    tasks = tasks_for({"network.delay": list(range(10))}, runs=1)
+    first, *others = execute_together(tasks, context)
+    assert first.complete
+    assert others == [None] * 9
+
+
+@pytest.mark.parametrize(("runs", "batches"), [(200, 4), (2000, 40), (10_000, 50)])
+def test_short_runs_make_enough_batches_to_share_among_workers(runs, batches):
+    tasks = tasks_for({"seed": [1]}, runs=runs, slots=1)
+    ended = list(outcomes(tasks, RunContext(), 2, None))
+    assert [len(batch) for batch in ended] == [runs // batches] * batches
 
 
 def test_large_runs_are_not_copied():
