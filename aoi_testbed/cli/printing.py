@@ -73,7 +73,8 @@ def _summary_table(names: list[TextColumn], numbers: list[TextColumn], width: in
     if _width(columns) > width:
         columns = list(map(_narrowed, columns))
     # Rich drops trailing spaces when it sets text to the right, so pad on the left here.
-    padded = [[cell.rjust(_width([c])) for cell in c.cells] for c in columns[len(names) :]]
+    sized = [(column.cells, _width([column])) for column in columns[len(names) :]]
+    padded = [[cell.rjust(size) for cell in cells] for cells, size in sized]
     rows = zip(*(column.cells for column in names), *padded, strict=True)
     table = table_of([column.header for column in columns], [], len(names))
     for row in rows:

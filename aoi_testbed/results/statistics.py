@@ -176,8 +176,7 @@ class Dataset:
     @cached_property
     def complete(self) -> bool:
         """By the runs that are there: the manifest's word is stale if a line was deleted."""
-        asked = sum(len(self.policies_at(point)) for point in self.points)
-        return sum(summary.complete for summary in self.summaries) == asked
+        return all(_is_complete(point, runs) for point, _, runs in self.groups())
 
     @property
     def disturbed(self) -> bool:
@@ -248,6 +247,10 @@ class Dataset:
         }
 
 
+def _is_complete(point: StoredPoint, runs: list[Run]) -> bool:
+    return sum(run.finished for run in runs) == point.scenario["runs"]
+
+
 def _summary(point: StoredPoint, policy: str, runs: list[Run], failed_runs: int) -> Summary:
     finished = [run for run in runs if run.finished]
     # A short run would bias the mean of whole ones.
@@ -260,7 +263,7 @@ def _summary(point: StoredPoint, policy: str, runs: list[Run], failed_runs: int)
         runs=counted,
         ewsaoi=mean,
         ci95=ci95,
-        complete=len(finished) == point.scenario["runs"],
+        complete=_is_complete(point, finished),
         failed=[run for run in runs if run.failure] if failed_runs else (),
         failed_runs=failed_runs,
         penalty=_average(counted, penalty_score) if point.has_penalty else age,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -18,13 +20,21 @@ def flattened(document: dict[str, Any], sections: tuple[str, ...] = ("network",)
     """`document`, with the keys inside `sections` as dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in document.items():
-        flat |= {f"{key}.{k}": v for k, v in value.items()} if key in sections else {key: value}
+        if key in sections:
+            flat.update(zip(_dotted(key, tuple(value)), value.values(), strict=True))
+        else:
+            flat[key] = value
     return flat
+
+
+@lru_cache(maxsize=16)  # the points of a sweep have the same keys
+def _dotted(section: str, keys: tuple[str, ...]) -> list[str]:
+    return [f"{section}.{key}" for key in keys]
 
 
 def resolved_yaml(name: str, points: list[StoredPoint]) -> str:
     """The keys in which the points differ become one `together` group."""
-    distinct = list({_json(point.scenario): point for point in points}.values())
+    distinct = list({msgspec.json.encode(point.scenario): point for point in points}.values())
     rows = [flattened(point.scenario) for point in distinct]
     lines = [f"name: {_json(name)}"]
     for key, value in points[0].scenario.items():
@@ -34,14 +44,14 @@ def resolved_yaml(name: str, points: list[StoredPoint]) -> str:
             lines.append(f"{key}: {_json(value)}")
     if len(rows) > 1:
         lines += ["sweep:", "  together:"]
-        for key in dict.fromkeys(key for row in rows for key in row):
+        for key in dict.fromkeys(chain.from_iterable(rows)):
             column = [row.get(key, _DEFAULTS.get(key, "none")) for row in rows]
             if key == "policies" and _differ_only_in_params(column):
                 for policy in distinct[0].policies:
                     params = [point.params[policy] for point in distinct]
                     for inner, values in _varying(f"policies.{policy}.params", params):
                         lines.append(f"    {_json(inner)}: {_json(values)}")
-            elif any(value != column[0] for value in column):
+            elif column.count(column[0]) < len(column):
                 lines.append(f"    {key}: {_json(column)}")
     return "\n".join(lines) + "\n"
 
