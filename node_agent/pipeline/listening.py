@@ -86,10 +86,10 @@ class Hearing(ABC):
             self._take(slot, {g: Reception(p, now, now) for g, p in pairs if isinstance(p, bytes)})
             causes = got
         else:
-            start = self._start(step.slot)
+            since = self._start(step.slot) - self._times.most_early
             expected = [*slot.heard, *slot.missing]
             cause = self._stream.conclude(
-                self.hop, step.slot, expected, slot.heard, (start, self._on_air_until(step))
+                self.hop, step.slot, expected, slot.heard, (since, self._on_air_until(step))
             )
             causes = [cause] * len(step.expected)
         for place in slot.missing.values():

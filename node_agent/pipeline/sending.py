@@ -12,10 +12,9 @@ from flowgraphs.radios.clock import RadioClock, Stamp
 from node_agent.links.interface import Link, Stream
 from node_agent.pipeline.held_reports import HeldReports
 from node_agent.pipeline.radio_slots import SourceSlots
-from node_agent.pipeline.slot_times import SlotTimes
+from node_agent.pipeline.slot_times import MOST_ADVANCE, SlotTimes
 from node_agent.roles.source import Sources
 
-_MOST_ADVANCE = 0.025  # seconds
 # Seconds before its time that a radio with a clock is given a burst. The host may stall as long.
 _NOTICE = 0.05
 _LIVE_NOTICE = 0.01  # a live packet is that much older than its slot says
@@ -66,7 +65,7 @@ class Sender:
         if (left := self._left.pop(slot, None)) is not None:
             # Against when it really left, so that a slow wake-up here is not taken for latency.
             self._latencies.append(error - left)
-            self._latency = min(max(median(self._latencies), -_MOST_ADVANCE), _MOST_ADVANCE)
+            self._latency = min(max(median(self._latencies), -MOST_ADVANCE), MOST_ADVANCE)
 
     def play(self) -> list[Report]:
         """The next step. One that is too late still generates its packets, and sends nothing.

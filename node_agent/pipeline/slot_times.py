@@ -7,6 +7,7 @@ import math
 from aoi_core.errors import InputError
 from aoi_core.protocol.clocks import ClockFollower
 
+MOST_ADVANCE = 0.025  # seconds by which a source may correct its bursts' timing
 _LONGEST_GUARD = 0.001  # seconds
 _LEAST_BURSTS_A_SLOT = 1.5
 
@@ -34,6 +35,14 @@ class SlotTimes:
         self.controller = ClockFollower()  # its clock shows 0 at the start of slot 1
         self.base_has_clock = False
         self.pps_origin: int | None = None  # ticks from an edge of the lab's PPS to slot 1
+
+    @property
+    def most_early(self) -> float:
+        """Seconds before its slot that a burst may be on the air, on either hop.
+
+        A base radio without a clock takes its own backlog for latency, which sources then correct.
+        """
+        return 0.0 if self.base_has_clock else MOST_ADVANCE
 
     def since_first(self, slot: int) -> float:
         return (slot - 1) * self.duration

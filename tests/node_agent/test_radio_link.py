@@ -17,9 +17,10 @@ from flowgraphs.capture import decode_recording, require_sigmf
 from flowgraphs.frontend import Faults, RadioError
 from node_agent.links.interface import Packet
 from node_agent.links.radio_link import AirEquipment
-from node_agent.pipeline.listening import Forwarding
+from node_agent.pipeline.listening import Forwarding, Receiving
 from node_agent.pipeline.slot_times import SlotTimes
 from node_agent.roles.base_radio import BaseRadio
+from node_agent.roles.destination import Destinations
 from tests.support.modems import link_setup, noise
 
 pytestmark = pytest.mark.gnuradio
@@ -272,3 +273,41 @@ def test_a_packet_that_is_forwarded_after_its_deadline_says_so(end, burst, secon
     base.take_from_the_air()
     (report,) = base.conclude()
     assert (report.fates, len(radio.sent), report.overran) == ([Fate.OK] * 2, 1, overran)
+
+
+@pytest.mark.parametrize("hop", ["uplink", "downlink"])
+@pytest.mark.parametrize(
+    ("base_has_clock", "seconds_before", "fate"),
+    [(False, 0.024, Fate.FAULT), (False, 0.026, Fate.RADIO), (True, 0.001, Fate.RADIO)],
+)
+def test_an_overflow_just_before_a_slot_may_have_taken_its_early_burst(
+    end, burst, hop, base_has_clock, seconds_before, fate
+):
+    """Bursts leave up to 25 ms early, unless the base radio's clock times them."""
+    is_base, draws = hop == "uplink", Draws.of(Network((Source(),) * 4, 2), 0, 0)
+    link, radio = end(is_base=is_base, hosted_destinations=() if is_base else (1, 3))
+    times, stream = SlotTimes(0.01, link.burst_seconds), link.stream(lambda: None)
+    times.base_has_clock = base_has_clock
+    if is_base:
+        hearing = Forwarding(BaseRadio(draws.uplink), link, stream, times)
+    else:
+        hearing = Receiving(Destinations((1, 3), (0, 0), draws, {}), link, stream, times)
+    of_another_slot = burst(9)
+
+    def search(samples):
+        decoded = link.counters()["decoded"]
+        radio.hear(np.zeros(samples), of_another_slot)
+        until(lambda: link.counters()["decoded"] == decoded + 2)
+        return time.monotonic()
+
+    earliest = search(0)
+    radio.counts = Faults(overflows=1)
+    latest = search(0)  # the gap ended between these two
+    times.controller.note(0, (earliest if fate == Fate.FAULT else latest) + seconds_before)
+    time.sleep(0.1)
+    search(2_000_000)
+    hearing.expect(
+        Listen(slot=1, is_uplink=is_base, expected=GRANTS, bursts=[], sent_until=0.01, until=0.02)
+    )
+    (report,) = hearing.conclude()
+    assert report.fates == [fate] * 2
