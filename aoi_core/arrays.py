@@ -14,6 +14,7 @@ Index = int | np.uint64  # see `kernels.at`
 
 T = TypeVar("T", bound=tuple[Any, ...])
 
+VARYING: dict[type, tuple[str, ...]] = {}  # see `varying`
 _REMEMBERED_BYTES, _REMEMBERED = 1 << 17, 256
 
 
@@ -28,6 +29,19 @@ def row(kind: np.dtype[Any], /, **fields: float) -> tuple[float, ...]:
     if fields:
         raise TypeError(f"the record has no field {', '.join(fields)}")
     return values
+
+
+def varying(*names: str) -> Callable[[type[T]], type[T]]:
+    """For a NamedTuple: these whole numbers, or lengths of arrays, differ among a sweep's runs.
+
+    A kernel is tailored to all others. So a name that is missing here costs time, but no result.
+    """
+
+    def declare(tuple_class: type[T]) -> type[T]:
+        VARYING[tuple_class] = names
+        return tuple_class
+
+    return declare
 
 
 def copy_of(records: np.ndarray) -> np.ndarray:

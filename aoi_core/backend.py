@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_core.arrays import Ints, record
+from aoi_core.arrays import Ints, record, varying
 
 if TYPE_CHECKING:
     from aoi_core.model.network import Network
@@ -43,6 +43,7 @@ ACK = record([("source", "i8"), ("forwarded", "i8"), ("timestamp", "i8")])
 """The destination's timestamp τD, and the slot in which the packet that set it was forwarded."""
 
 
+@varying("acks")
 class Observation(NamedTuple):
     """All that the base station saw in one slot."""
 

@@ -44,7 +44,7 @@ class Controller:
     @property
     def recorded(self) -> int:
         """The slots that `recorder` covers: of the warm-up while it lasts, then the counted."""
-        return self.slots - self.recorder.first_slot + 1
+        return self.slots - self.recorder.ages.first_slot + 1
 
     def play(self, loop: Loop, last: int) -> None:
         """Go on to the end of slot `last`. How a run is cut into calls changes nothing."""
@@ -96,6 +96,6 @@ def measures(
 ) -> dict[str, list[Any]]:
     """The recorder's columns over `slots`, and the estimator's count of impossible observations."""
     columns = recorder.columns(slots)
-    unknown = [None] * len(recorder.priority)
+    unknown = [None] * len(recorder.ages.priority)
     columns["impossible"] = impossible.tolist() if policy.estimates else unknown
     return columns

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints
+from aoi_core.arrays import Floats, Ints, varying
 from aoi_core.compiling.kernels import at, inner, spliced
 from aoi_core.model.network import Network
 from bs_controller.policies.view import View
 
 
+@varying("last_slot")
 class Schedule(NamedTuple):
     """Each array is a ring over slots. The last three keep the views, and are empty if L = 0."""
 

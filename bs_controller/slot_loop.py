@@ -16,6 +16,7 @@ from aoi_core.compiling.kernels import apart, inner
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.network import Network
 from bs_controller.estimation.learning.learner import FIRST_REVIEW
+from bs_controller.recording.ages import count_noted
 from bs_controller.recording.recorder import Recorder, record_ages, record_outcomes
 from bs_controller.schedule import decision_range, grants_of
 from bs_controller.station import Station, dice, grant, observe, update_estimates
@@ -59,6 +60,7 @@ def _between_turns(
         close_slot(station, recorder, truth, observation, played)
     if deciding:
         open_turn(station, recorder, truth, deciding)
+        count_noted(recorder.ages)
     return dice(station, deciding)
 
 

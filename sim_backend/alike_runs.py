@@ -21,7 +21,7 @@ from bs_controller.policies.policy import Policy
 from bs_controller.policies.view import View
 from bs_controller.recording.recorder import Recorder
 from bs_controller.station import Station, dice_key
-from sim_backend.compiled_loop import joint_call
+from sim_backend.compiled_loop import joint_call, tailored_loop
 from sim_backend.stacking import Rows, arrays_in, each_row, put_rows, stacked_copies
 from sim_backend.world import World
 
@@ -65,7 +65,7 @@ class AlikeRuns:
         plan = [(each, controller.recorder) for each in controller.stretches(scenario.last_slot)]
         self._stretches, recorders = zip(*plan, strict=True)
         self._first = _Run(controller.station, world, bound.arguments, recorders)
-        self._entry = bound.addresses[0]
+        self._entry, self._linkable = bound.addresses[0], bound.linkable
 
     @property
     def is_small(self) -> bool:
@@ -80,12 +80,22 @@ class AlikeRuns:
             Rows(part, count) for part in (*stacks[:3], *stacks.recorders)
         ]
         arguments.put_numbers(_VIEW_RUN, [run for _, run in self._runs])
-        table = np.zeros((len(recorders), count, 7), np.int64)
-        for rows, recorder, stretch in zip(table, recorders, self._stretches, strict=True):
-            rows[:, :3].T[:] = station.addresses, recorder.addresses, world.addresses
-            rows[:, 3], rows[:, 4], rows[:, 5:] = self._entry, arguments.addresses, stretch
-        by_run = table.transpose(1, 0, 2).reshape(-1, 7)
-        return joint_call((station.kind, recorders[0].kind, world.kind), by_run)
+        calls = []
+        for recorder, (first_slot, last) in zip(recorders, self._stretches, strict=True):
+            parts, table = (station, recorder, world, arguments), np.zeros((count, 7), np.int64)
+            table[:, :3].T[:] = station.addresses, recorder.addresses, world.addresses
+            table[:, 3], table[:, 4] = self._entry, arguments.addresses
+            table[:, 5:] = first_slot, last
+            variant = tailored_loop([(p.kind, p.first_words) for p in parts], self._linkable)
+            call = joint_call((station.kind, recorder.kind, world.kind), table, variant.address)
+            calls.append((call, variant, count * (last - first_slot + 1)))
+
+        def play() -> None:
+            for call, variant, slots in calls:
+                call()
+                variant.played(slots)
+
+        return play
 
     def _tell_apart(self, stacks: _Run) -> None:
         """Write all that `likeness` leaves open."""
@@ -100,7 +110,7 @@ class AlikeRuns:
         paths = station.tracker.paths
         paths["downlink"] = station.known.downlink_reliability[:, : paths.shape[1]]
         for recorder in stacks.recorders:
-            recorder.priority[:] = [scenario.network.columns.priority for scenario, _ in runs]
+            recorder.ages.priority[:] = [s.network.columns.priority for s, _ in runs]
 
     def outcomes(self) -> Iterator[tuple[Recorder, Ints]]:
         """For each run, the recorder of its counted slots, and its impossible observations."""

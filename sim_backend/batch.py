@@ -6,31 +6,28 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from aoi_core.arrays import Floats, Index, Ints, copy_of
+from aoi_core.arrays import Floats, copy_of
 from aoi_core.compiling.dispatch import specialised
-from aoi_core.compiling.kernels import apart, at, inner, kernel
+from aoi_core.compiling.kernels import INTERPRETED
 from aoi_core.compiling.references import by_reference
+from aoi_core.compiling.tailoring.variants import Variant
 from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies import features
 from bs_controller.policies.built_in import BUILT_IN
-from bs_controller.policies.built_in.max_weight import max_weight
 from bs_controller.policies.features import Features
 from bs_controller.policies.policy import Policy
-from bs_controller.policies.selection import LARGEST, checked_weights
+from bs_controller.policies.selection import checked_weights
 from bs_controller.policies.view import View, kept_view
 from bs_controller.recording.recorder import Recorder
-from bs_controller.schedule import grants_of
-from bs_controller.slot_loop import close_slot, open_turn
-from bs_controller.station import Station, dice, grant, update_estimates
-from bs_controller.stepper import Objective, energy_cost, slot_cost
+from bs_controller.stepper import Objective
+from sim_backend.batch_step import Run, Table, advance, prepare, tailored_step
 from sim_backend.crew import shared
-from sim_backend.row_copies import copies_into, copies_of, copy_rows
-from sim_backend.stacking import Rows, put_row, row_at, row_of, stacked
+from sim_backend.row_copies import copies_into, copies_of
+from sim_backend.stacking import Rows, put_row, row_of, stacked
 from sim_backend.view_records import records_in, view_record
-from sim_backend.world import World, exchange
+from sim_backend.world import World
 
 _LEAST_SHARE = 256  # sources, over all its runs, for which a thread pays
 
@@ -47,36 +44,14 @@ class Rules(NamedTuple):
         return BUILT_IN["mw-e"]._replace(idle=self.idle)
 
 
-class _Run(NamedTuple):
-    station: Station
-    world: World
-    objective: Objective  # the true one; the station has the assumed
-    warmup: Ints  # (1,) so that a rehearsal can do without
-    oracle: bool
-    warming: Recorder  # the same as `counting`, if there is no warm-up
-    counting: Recorder
-
-
-class _Table(NamedTuple):
-    """Each array has a row for each run."""
-
-    kind: Any  # of a reference to a _Run
-    addresses: Ints
-    slots: Ints  # the next to decide; 0 before the first turn
-    dice: Floats
-    rewards: Floats
-    is_over: NDArray[np.bool_]
-    features: Features
-    inputs: np.ndarray  # for `copy_rows`: the weights
-    outputs: np.ndarray  # the features and the views
-
-
 class Batch:
     """`count` runs of `scenario`. Each plays as a `Stepper` would, once `mw-e` has warmed it up.
 
     Row i of each array belongs to run i, and is rewritten by `start` and `step`. Nothing is
     recorded unless there are `trace_slots`. Up to `threads` share the runs.
     """
+
+    _variant: Variant | None  # until its address is in the table
 
     def __init__(
         self, scenario: Scenario, count: int, rules: Rules, trace_slots: int = 0, threads: int = 1
@@ -90,7 +65,7 @@ class Batch:
 
     def __getstate__(self) -> dict[str, Any]:
         runs = [row_of(self._stacks, index) for index in range(len(self.rewards))]
-        made = "_stacks", "_rows", "_table", "_advance", "_prepare", "_known"
+        made = "_stacks", "_rows", "_table", "_advance", "_prepare", "_known", "_variant"
         return vars(self) | dict.fromkeys(made) | {"runs": runs}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -106,10 +81,10 @@ class Batch:
     def start(self, index: int, seed: int, run: int) -> None:
         """Put a new run in row `index`, and play it up to its first counted decision."""
         self._put(index, self._new_run(seed, run))
-        _advance(self._table, index, index + 1)
+        advance(self._table, index, index + 1)
         self.is_started = True
 
-    def _put(self, index: int, new: _Run) -> None:
+    def _put(self, index: int, new: Run) -> None:
         known = new.station.known
         put_row(self._stacks, index, new)
         for name in ("slot", "channels", "grant_lead", "run", "transmission_cost"):
@@ -137,11 +112,19 @@ class Batch:
         return self.features.copy(), records_in(copy_of(self._views), self._views)
 
     def _step(self, weights: Floats, shown: Features, views: np.ndarray) -> None:
+        if self._variant:
+            self._tailor(self._variant)
         weights = weights.ravel()  # which makes them contiguous, and is kept until the step ends
         if not self._prepare(self._table, weights, shown, views):
             weights = self._finite(weights)
             self._prepare(self._table, weights, shown, views)
         self._advance()
+
+    def _tailor(self, variant: Variant) -> None:
+        """Before a step, so that Ctrl-C while it compiles loses none."""
+        variant.played(len(self.rewards))
+        if variant.address:
+            self._tailored[0], self._variant = variant.address, None
 
     def _finite(self, weights: Floats) -> Floats:
         """Clipped, and 0 for the runs that are over."""
@@ -160,14 +143,14 @@ class Batch:
             known = self._known[index] = known._replace(run=self._views["run"].item(index))
         return kept_view(known, self._slots.item(index), self._dice.item(index), rng)
 
-    def _new_run(self, seed: int, run: int) -> _Run:
+    def _new_run(self, seed: int, run: int) -> Run:
         scenario = replace(self._scenario, seed=seed)
         controller = Controller(scenario, self._rules.policy, run, self._trace_slots)
         recorders = [controller.recorder for _ in controller.stretches(scenario.last_slot)]
         if not self._trace_slots:
             recorders = [self._nothing]
         world = World.of(scenario.network, seed, run)
-        return _Run(
+        return Run(
             station=controller.station,
             world=world._replace(buffers=world.buffers.compact()),
             objective=self._objective,
@@ -191,13 +174,14 @@ class Batch:
         arrays = {name: f for name, f in known._asdict().items() if isinstance(f, np.ndarray)}
         given = {id(array): self._views[name] for name, array in arrays.items()}
         given |= {id(array): array[np.newaxis].copy() for array in _constants(example)}
-        self._stacks: _Run = stacked(example, count, given)
+        weights = given[id(example.station.weights)] = np.zeros((count, len(known.priority)))
+        self._stacks: Run = stacked(example, count, given)
         self._rows = Rows(self._stacks, count)
         self._slots, self._dice = self._views["slot"], self._views["dice"]
-        weights = self._stacks.station.weights
         self._inputs, self._outputs = copies_into(weights), copies_of(self.features, self._views)
         self._unshown = self.features[:0], np.zeros(0, np.uint8)
-        table = _Table(
+        self._tailored = np.zeros(1, np.int64)
+        table = Table(
             kind=self._rows.kind,
             addresses=self._rows.addresses,
             slots=self._slots,
@@ -207,21 +191,24 @@ class Batch:
             features=self.features,
             inputs=self._inputs,
             outputs=self._outputs,
+            is_traced=self._trace_slots > 0,
+            tailored=self._tailored,
         )
         self._table = by_reference(table)
-        self._advance = shared(_advance, self._table, count, self._threads)
-        self._prepare = specialised(_prepare, self._table, weights.ravel(), *self._unshown)
+        self._advance = shared(advance, self._table, count, self._threads)
+        self._prepare = specialised(prepare, self._table, weights.ravel(), *self._unshown)
         self._rehearse(example)
+        self._variant = None if INTERPRETED else tailored_step(self._table, self._rows)
 
-    def _rehearse(self, example: _Run) -> None:
+    def _rehearse(self, example: Run) -> None:
         """Compile all now, so that Ctrl-C cannot leave a step half played."""
         self._put(0, example._replace(warmup=np.array([0])))
         for _ in range(self._scenario.network.grant_lead + 2):
-            _advance(self._table, 0, 1)
+            advance(self._table, 0, 1)
         self.is_over[0] = True
 
 
-def _constants(run: _Run) -> list[np.ndarray]:
+def _constants(run: Run) -> list[np.ndarray]:
     """The arrays that are the same in every run and every slot."""
     draws, tracker = run.world.draws, run.station.tracker
     samplers = draws.period, draws.delay, draws.feedback_delay
@@ -234,65 +221,6 @@ def _constants(run: _Run) -> list[np.ndarray]:
         *run.station.known.penalties,
         tracker.beliefs.tables,
         tracker.returned,
-        *(array for link in links for array in (link.reliability, link.outcomes)),
+        *(array for link in links for array in (link.limits, link.outcomes)),
         *(array for s in samplers for array in (s.laws, s.cumulative, s.values)),
     ]
-
-
-@kernel
-def _prepare(table: _Table, weights: Floats, shown: Features, views: np.ndarray) -> bool:
-    """Say where a step's rows come from and go to. False if a weight is not finite."""
-    if weights.nbytes != len(table.rewards) * table.inputs[0].row_bytes:
-        raise TypeError("Give one double for each source of each run.")
-    finite = True
-    for index in range(len(weights)):
-        finite &= abs(weights[index]) <= LARGEST
-    table.inputs[0].source = weights.ctypes.data
-    table.outputs[0].target = shown.ctypes.data if len(shown) else 0
-    table.outputs[1].target = views.ctypes.data if len(views) else 0
-    return finite
-
-
-@apart
-def _advance(table: _Table, first: int, end: int) -> None:
-    """The runs from `first` to before `end`."""
-    copy_rows(table.inputs, first, end)
-    for index in range(first, end):
-        table.rewards[index] = 0.0
-        if not table.is_over[index]:
-            _advance_one(table, at(index), row_at(table.kind, table.addresses[index]))
-        copy_rows(table.outputs, index, index + 1)
-
-
-@inner
-def _advance_one(table: _Table, index: Index, run: _Run) -> None:
-    station, world, schedule = run.station, run.world, run.station.schedule
-    deciding, warmup, cost = table.slots[index], run.warmup[0], 0.0
-    while True:  # more than once only through the warm-up, and through the last L slots
-        if 1 <= deciding <= schedule.last_slot:
-            if deciding <= warmup:
-                max_weight(station.known, station.weights)
-            grant(station, deciding)
-        slot = deciding - schedule.lead
-        if slot > warmup:
-            cost += slot_cost(run.objective, world.truth.destination_timestamp, slot)
-        if slot >= 1:
-            recorder = run.counting if slot > warmup else run.warming
-            exchange(world, slot, grants_of(schedule, slot))
-            if run.objective.transmission_cost and slot > warmup:
-                cost += energy_cost(run.objective, world.truth.uplink)
-            close_slot(station, recorder, world.truth, world.observation, slot)
-        deciding += 1
-        if slot == schedule.last_slot:
-            update_estimates(station, deciding)
-            table.is_over[index] = True
-            break
-        recorder = run.counting if slot >= warmup else run.warming
-        open_turn(station, recorder, world.truth, deciding)
-        if warmup < deciding <= schedule.last_slot:
-            break
-    table.slots[index], table.dice[index] = deciding, dice(station, deciding)
-    table.rewards[index] = 0.0 - cost
-    features.describe_estimates(station.known, deciding, table.features[index])
-    if run.oracle:
-        features.describe_truth(station.known, world.truth, deciding, table.features[index])

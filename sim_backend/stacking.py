@@ -1,18 +1,19 @@
 """Many runs' tuples of arrays, stored as one tuple of arrays that have a row for each run.
 
 Arrays that are made run by run lie all over memory, and a kernel that visits hundreds of runs then
-spends most of its time waiting for the cache. Stacked, each run's data follows the last one's.
+spends most of its time waiting for the cache. Stacked, each run's data follows the last one's,
+and their addresses rise in even steps.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from aoi_core.arrays import VARYING
 from aoi_core.compiling.kernels import INTERPRETED
 from aoi_core.compiling.layouts import data_of
 from aoi_core.compiling.references import Reference, reference_at
@@ -24,9 +25,26 @@ def stacked(example: Any, count: int, given: dict[int, np.ndarray]) -> Any:
     """Room for `count` nested NamedTuples like `example`, whose numbers they all share.
 
     `given` has the stacks that exist already, by the `id` of the example's array. One with a single
-    row is shared by all. An array that `example` holds twice has one stack.
+    row is shared by all. The others take turns in one block, so that a run's arrays lie together.
+    An array that `example` holds twice has one stack.
     """
-    return _mapped(lambda a: aligned_zeros((count, *a.shape), a.dtype), example, dict(given))
+    own = {id(array): array for array in arrays_in(example) if id(array) not in given}
+    starts, end = {}, 0
+    for key, array in sorted(own.items(), key=lambda item: item[1].nbytes):
+        starts[key] = _rounded_up(end, _LINE if array.nbytes >= _LINE else 8)
+        end = starts[key] + array.nbytes
+    step = _rounded_up(end, 2 * _LINE) + _LINE  # an odd number of lines spreads over the cache
+    block = _aligned_zeros(count * step)
+
+    def stack(array: np.ndarray) -> np.ndarray:
+        shape, strides = (count, *array.shape), (step, *array.strides)
+        return np.ndarray(shape, array.dtype, block, starts[id(array)], strides)
+
+    return _mapped(stack, example, dict(given))
+
+
+def _rounded_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
 
 
 def stacked_copies(example: Any, count: int, constants: list[np.ndarray]) -> Any:
@@ -43,10 +61,10 @@ def stacked_copies(example: Any, count: int, constants: list[np.ndarray]) -> Any
     return _mapped(copies, example, {id(array): array[np.newaxis] for array in constants})
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """They begin a cache line, so that a row of that length does not take up two."""
-    memory = np.zeros(math.prod(shape) * dtype.itemsize + _LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -data_of(memory) % _LINE)
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Bytes that begin a cache line."""
+    memory = np.zeros(size + _LINE, np.uint8)
+    return memory[-data_of(memory) % _LINE :][:size]
 
 
 def row_of(stacks: Any, index: int) -> Any:
@@ -104,14 +122,27 @@ class Rows:
             return
         first, second = Reference(row_of(stacks, 0)), Reference(row_of(stacks, 1))
         rows = np.arange(count)
-        self._words = first.words + np.outer(rows, second.words - first.words)
+        self._steps = second.words - first.words
+        self._words = first.words + np.outer(rows, self._steps)
         self.kind, self.addresses = first.kind, self._words.ctypes.data + rows * first.words.nbytes
+
+    @property
+    def first_words(self) -> list[int]:
+        """Those of the first row. The others have the same pattern, for a tailored kernel."""
+        return self._words[0].tolist()
+
+    @property
+    def steps(self) -> list[int]:
+        """How much each word grows from one row to the next."""
+        return self._steps.tolist()
 
     def put_numbers(self, places: Sequence[int], numbers: Sequence[int]) -> None:
         """Give each row its own whole number at `stacks[places[0]][places[1]]…`."""
         kind, word = self.kind, 0
         for place in places:
-            kind, word = kind.fields[place], word + kind.starts[place]
+            owner, kind, word = kind, kind.fields[place], word + kind.starts[place]
+        if owner.names[place] not in VARYING.get(owner.tuple_class, ()):
+            raise TypeError(f"Declare {owner.names[place]} as `varying`, or it stays a constant.")
         self._words[:, word] = numbers
 
 

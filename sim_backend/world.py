@@ -8,8 +8,8 @@ import numpy as np
 
 from aoi_core.arrays import Ints
 from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
+from aoi_core.compiling.branches import choose, seldom
 from aoi_core.compiling.kernels import apart, at, inner, kernel
-from aoi_core.compiling.lanes import choose
 from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
 from aoi_core.model.delay_line import DelayLine, forward, land
 from aoi_core.model.draws import Draws, passes
@@ -72,17 +72,17 @@ def _move_queues(buffers: Buffers, truth: Truth, grants: Ints, slot: int) -> Non
 def _transmit(world: World, slot: int, k: int, source: int) -> None:
     draws, truth, heard, channel = world.draws, world.truth, world.observation.heard, at(k)
     timestamp = 0 if source == IDLE else head_timestamp(world.buffers, source)
-    heard[channel], truth.downlink[channel] = Heard.NOTHING, Fate.NOT_SENT
-    if timestamp == 0:
-        truth.uplink[channel] = Fate.NOT_SENT
+    if seldom(timestamp == 0):
+        heard[channel] = Heard.NOTHING
+        truth.uplink[channel] = truth.downlink[channel] = Fate.NOT_SENT
         return
-    # Both draws come first, so that they are ready when the branch on the first is mispredicted.
+    # No branch on the draws, which a processor cannot guess.
     up, down = passes(draws.uplink, source, slot), passes(draws.downlink, source, slot)
-    if not up:
-        truth.uplink[channel] = Fate.CHANNEL
-        return
-    is_repeat = timestamp == world.last_heard[at(source)]
-    heard[channel] = choose(is_repeat, Heard.REPEAT.value, Heard.NEW.value)
-    world.last_heard[at(source)], truth.uplink[channel] = timestamp, Fate.OK
-    truth.downlink[channel] = choose(down, Fate.OK.value, Fate.CHANNEL.value)
+    last = world.last_heard[at(source)]
+    kind = choose(timestamp == last, Heard.REPEAT.value, Heard.NEW.value)
+    heard[channel] = choose(up, kind, Heard.NOTHING.value)
+    world.last_heard[at(source)] = choose(up, timestamp, last)
+    truth.uplink[channel] = choose(up, Fate.OK.value, Fate.CHANNEL.value)
+    onward = choose(down, Fate.OK.value, Fate.CHANNEL.value)
+    truth.downlink[channel] = choose(up, onward, Fate.NOT_SENT.value)
     forward(world.delay_line, draws, truth, slot, k, source, timestamp)

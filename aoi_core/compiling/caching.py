@@ -30,6 +30,10 @@ def cached(dispatcher: Any) -> Any:
     return dispatcher
 
 
+def is_cached(dispatcher: Any) -> bool:
+    return isinstance(dispatcher._cache, _KernelCache)
+
+
 @contextmanager
 def caching_under(package: str, subfolder: str) -> Iterator[None]:
     """Keep what is declared meanwhile with `cache=True` beside the kernels of `package`."""
@@ -104,6 +108,15 @@ class _KernelCache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
             super().save_overload(signature, compiled)
+
+    def load_extra(self, name: str) -> Any:
+        """What `save_extra` keeps beside the kernel's own code, and for as long; or None."""
+        return self._cache_file.load(name)
+
+    def save_extra(self, name: str, value: Any) -> None:
+        with suppress(OSError):
+            self._impl.locator.ensure_cache_path()
+            self._cache_file.save(name, value)
 
 
 class _ForLoading:

@@ -5,6 +5,7 @@ Such a function returns nothing. An exception that it raises passes through the 
 
 from __future__ import annotations
 
+import hashlib
 import importlib
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,11 @@ from numba.core.callconv import RETCODE_NONE, RETCODE_OK
 from numba.extending import intrinsic
 
 from aoi_core.compiling.waiting import wait_for_help
+
+ASKER = "address_of_"
+REACHED: dict[str, Any] = {}
+"""The compiled functions that kernels have called so far, by the name of the LLVM function that
+finds the address of each. Those names start with `ASKER`."""
 
 
 def address_of(function: Any, kinds: tuple[Any, ...]) -> int:
@@ -47,7 +53,8 @@ def late_caller(function: Callable[..., None]) -> Any:
         find = partial(_address_by_name, function.__module__, function.__name__, tuple(kinds))
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _call(context, builder, _asked_once(context, builder, find), kinds, arguments[0])
+            address = _asked_once(context, builder, find, _label(*find.args))
+            return _call(context, builder, address, kinds, arguments[0])
 
         return types.none(kinds), generate
 
@@ -56,24 +63,32 @@ def late_caller(function: Callable[..., None]) -> Any:
 
 def _address_by_name(module: str, name: str, kinds: tuple[Any, ...]) -> int:
     wait_for_help()
-    return address_of(getattr(importlib.import_module(module), name), kinds)
+    function = getattr(importlib.import_module(module), name)
+    address = address_of(function, kinds)
+    REACHED[_label(module, name, kinds)] = function.overloads[kinds]
+    return address
 
 
-def _asked_once(context: Any, builder: Any, ask: Callable[[], int]) -> Any:
+def _label(module: str, name: str, kinds: tuple[Any, ...]) -> str:
+    return ASKER + hashlib.sha256(repr((module, name, kinds)).encode()).hexdigest()[:32]
+
+
+def _asked_once(context: Any, builder: Any, ask: Callable[[], int], label: str) -> Any:
     """Code for the value of `ask()`, which goes back to the interpreter only the first time."""
     answer = cgutils.add_global_variable(builder.module, cgutils.intp_t, "address")
     answer.linkage, answer.initializer = "internal", cgutils.intp_t(0)
-    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(answer))):
-        builder.store(builder.call(_asking(context, builder.module, ask), ()), answer)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(answer))):
+    value = cgutils.alloca_once_value(builder, builder.load(answer))
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(value))):
+        builder.store(builder.call(_asking(context, answer, ask, label), ()), value)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(value))):
             context.call_conv.return_exc(builder)
-    return builder.load(answer)
+    return builder.load(value)
 
 
-def _asking(context: Any, module: Any, ask: Callable[[], int]) -> Any:
-    """A function that returns `ask()`, or 0 if that raises. It stays out of its caller's loop."""
-    kind = ir.FunctionType(cgutils.intp_t, ())
-    function = ir.Function(module, kind, module.get_unique_name("ask"))
+def _asking(context: Any, answer: Any, ask: Callable[[], int], label: str) -> Any:
+    """A function that stores and returns `ask()`, or 0 if that raises. It stays out of loops."""
+    module, kind = answer.parent, ir.FunctionType(cgutils.intp_t, ())
+    function = ir.Function(module, kind, module.get_unique_name(label))
     function.linkage = "internal"
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
@@ -88,6 +103,7 @@ def _asking(context: Any, module: Any, ask: Callable[[], int]) -> Any:
     value = python.number_as_ssize_t(result)
     python.decref(result)
     python.gil_release(lock)
+    builder.store(value, answer)
     builder.ret(value)
     return function
 

@@ -29,8 +29,8 @@ from numba.extending import register_jitable
 
 from aoi_core.compiling.caching import cached
 from aoi_core.compiling.calls import late_caller
-from aoi_core.compiling.pipelines import LinkOnly, ShortLoops
-from aoi_core.compiling.waiting import Stopwatch
+from aoi_core.compiling.pipelines import KeptAsWritten, LinkOnly, ShortLoops
+from aoi_core.compiling.waiting import STOPWATCH
 from aoi_core.fingerprint import ROOT
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -112,7 +112,7 @@ def instance_of(
     function = FunctionType(template.__code__, template.__globals__ | names)
     digest = hashlib.sha256(str(kinds).encode()).hexdigest()[:16]
     function.__qualname__ = f"{template.__name__}_{callee.__module__}_{callee.__name__}_{digest}"
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KeptAsWritten, **_OPTIONS)(function)
     # Only our own source is in the cache's fingerprint, and `callee` may call a user's.
     code = getattr(callee, "py_func", callee).__code__
     is_ours = Path(code.co_filename).is_relative_to(ROOT / template.__module__.partition(".")[0])
@@ -126,13 +126,11 @@ def at(index: int) -> np.uint64:
 
 
 class _Listener(event.Listener):
-    _stopwatch = Stopwatch()
-
     def on_start(self, compiling: Any) -> None:
-        self._stopwatch.start(compiling.data["dispatcher"].py_func.__module__ or "")
+        STOPWATCH.start(compiling.data["dispatcher"].py_func.__module__ or "")
 
     def on_end(self, compiling: Any) -> None:
-        self._stopwatch.end()
+        STOPWATCH.end()
 
 
 event.register("numba:compile", _Listener())

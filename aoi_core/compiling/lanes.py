@@ -43,7 +43,7 @@ def first_of(values: Lanes, count: int) -> Lanes:
 
 
 def larger(values: Lanes, others: Lanes) -> Lanes:
-    """Of each pair. This and the next two take single numbers too."""
+    """Of each pair. This and the next take single numbers too."""
     return np.maximum(values, others)
 
 
@@ -52,19 +52,14 @@ def summed(total: float, values: Lanes) -> float:
     return functools.reduce(operator.add, np.atleast_1d(values), total)
 
 
-def bits_unequal(values: Lanes, others: Lanes) -> int:
-    """Bit k says whether the whole numbers `values[k]` and `others[k]` differ."""
-    return sum(int(differ) << k for k, differ in enumerate(np.atleast_1d(values != others)))
+def bits_equal(values: Lanes, others: Lanes) -> int:
+    """Bit k says whether the whole numbers `values[k]` and `others[k]` are equal."""
+    return sum(int(same) << k for k, same in enumerate(values == others))
 
 
 def lowest_bit(bits: int) -> int:
     """The place of the lowest bit that is set."""
     return (int(bits) & -int(bits)).bit_length() - 1
-
-
-def choose(condition: bool, these: int, those: int) -> int:
-    """`these if condition else those`, with no branch for the processor to guess wrong."""
-    return these if condition else those
 
 
 class _Type(types.Type):
@@ -110,8 +105,7 @@ _typed(lanes, lambda *values: _LANES)
 _typed(first_of, lambda values, count: _LANES)
 _typed(larger, lambda values, others: values)
 _typed(summed, lambda total, values: types.float64)
-_typed(bits_unequal, lambda values, others: types.int64)
-_typed(choose, lambda condition, these, those: types.int64)
+_typed(bits_equal, lambda values, others: types.int64)
 _typed(lowest_bit, lambda bits: types.int64)
 _typed(operator.getitem, lambda values, where: types.float64 if values == _LANES else None)
 _typed(operator.getitem, _four_of)
@@ -172,21 +166,10 @@ def _summed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return functools.reduce(builder.fadd, each, total)
 
 
-@lower_builtin(bits_unequal, types.int64, types.int64)
-@lower_builtin(bits_unequal, _WHOLE, _WHOLE)
-def _bits_unequal(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    bits = ir.IntType(4 if signature.args[0] == _WHOLE else 1)
-    return builder.zext(builder.bitcast(builder.icmp_signed("!=", *values), bits), _FOUR.layout)
-
-
-@lower_builtin(choose, types.boolean, types.Integer, types.Integer)
-def _choose(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    these, those = (
-        context.cast(builder, values[k], signature.args[k], types.int64) for k in (1, 2)
-    )
-    chosen = builder.select(values[0], these, those)
-    chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-    return chosen
+@lower_builtin(bits_equal, _WHOLE, _WHOLE)
+def _bits_equal(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    bits = builder.bitcast(builder.icmp_signed("==", *values), ir.IntType(4))
+    return builder.zext(bits, _FOUR.layout)
 
 
 @lower_builtin(lowest_bit, types.int64)

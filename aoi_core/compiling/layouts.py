@@ -28,6 +28,7 @@ class ReferenceType(types.Type):
 
     def __init__(self, tuple_class: Any, fields: list[Any]) -> None:
         *self.starts, self.size = itertools.accumulate(map(_size_of, fields), initial=0)
+        self.tuple_class = tuple_class
         self.fields, self.names = fields, getattr(tuple_class, "_fields", ())
         values = [f.value if isinstance(f, ReferenceType | Elsewhere) else f for f in fields]
         self.value: Any = types.BaseTuple.from_types(values, tuple_class)  # the tuple's own type

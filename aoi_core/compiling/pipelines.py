@@ -34,6 +34,15 @@ class _ShortLoopsLibrary(JITCodeLibrary):
         super().add_ir_module(module)
 
 
+class _KeptAsWrittenLibrary(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        super()._optimize_final_module()
+
+
 class _Pipeline(Compiler):
     library: Any
 
@@ -56,3 +65,9 @@ class ShortLoops(_Pipeline):
     """For loops of a few turns each. To unroll or vectorise them costs more than it saves."""
 
     library = _ShortLoopsLibrary
+
+
+class KeptAsWritten(_Pipeline):
+    """For a policy. Tailoring starts from its loops as written, and not as they were vectorised."""
+
+    library = _KeptAsWrittenLibrary

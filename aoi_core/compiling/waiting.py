@@ -70,6 +70,15 @@ class Stopwatch:
     def end(self) -> None:
         self._count(-1)
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """For work of the compiler that Numba does not announce."""
+        self._count(1)
+        try:
+            yield
+        finally:
+            self._count(-1)
+
     def _count(self, deeper: int) -> None:
         global _spent
         now = time.monotonic()
@@ -77,6 +86,9 @@ class Stopwatch:
         self._depth, self._since = self._depth + deeper, now
         while _notices and _spent > _PATIENCE:
             _notices.pop()()
+
+
+STOPWATCH = Stopwatch()
 
 
 def _run(module: str) -> subprocess.Popen[bytes]:

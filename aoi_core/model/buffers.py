@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Ints, record, row
+from aoi_core.arrays import Ints, record, row, varying
+from aoi_core.compiling.branches import seldom
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.lanes import four, larger
 from aoi_core.compiling.references import by_reference
-from aoi_core.model.draws import Sampler, draw
+from aoi_core.model.draws import Sampler, draw, draw_many
 from aoi_core.model.queues import FRESHEST, Discipline, Queue
 
 # Packets are planned for many slots at a time, but for fewer where that would crowd the cache.
@@ -43,6 +44,7 @@ _QUEUE = record(
 )
 
 
+@varying("waiting")
 class Buffers(NamedTuple):
     """Some of a network's sources. An index is a place among these, not a source's number."""
 
@@ -50,6 +52,7 @@ class Buffers(NamedTuple):
     sources: np.ndarray  # (n,) of _SOURCE
     period: Sampler
     coming: Ints  # (2ᵏ, n) a ring over slots: the slot if it has a packet, else an earlier one
+    periods: Ints  # scratch
     queues: np.ndarray  # (n,) of _QUEUE; empty if all keep their freshest packet
     waiting: Ints  # the timestamps in the bounded FIFO queues
 
@@ -77,6 +80,7 @@ class Buffers(NamedTuple):
             sources=sources,
             period=period if hosted == range(len(queues)) else period.of_these(hosted),
             coming=np.zeros((ahead, count), np.int64),
+            periods=np.zeros(64, np.int64),
             queues=table,
             waiting=np.zeros(table["capacity"].sum(), np.int64),
         )
@@ -86,7 +90,7 @@ class Buffers(NamedTuple):
 
     def compact(self) -> Buffers:
         """The same, planning few slots ahead: for runs that share the cache. Call it in slot 1."""
-        return self._replace(coming=self.coming[:_FEWEST_AHEAD])
+        return self._replace(coming=self.coming[: 2 * _FEWEST_AHEAD])
 
     def head(self, place: int) -> tuple[int, int]:
         """The sequence number and the timestamp of the packet that a grant would send.
@@ -130,7 +134,7 @@ def advance(buffers: Buffers, first: int, last: int) -> None:
 @inner
 def generate(buffers: Buffers, slot: int) -> None:
     """Generate the packets of `slot`. Call it for every slot from 2 on, in order."""
-    if _ring_row(buffers, slot) == 0:
+    if seldom(_ring_row(buffers, slot) == 0):
         _plan(buffers, slot + len(buffers.coming))
     coming, held, place = buffers.coming[_ring_row(buffers, slot)], buffers.timestamps, 0
     while place + 4 <= len(held):
@@ -149,13 +153,19 @@ def _ring_row(buffers: Buffers, slot: int) -> np.uint64:
 @inner
 def _plan(buffers: Buffers, end: int) -> None:
     """Draw the packets of the slots before `end`. In a row, the draws overlap in the processor."""
+    periods = buffers.periods
     for place in range(len(buffers.sources)):
         source = buffers.sources[place]
         slot, number = source.next_packet, source.planned
         while slot < end:
-            number += 1
-            buffers.coming[_ring_row(buffers, slot), at(place)] = slot
-            slot += draw(buffers.period, place, number)
+            likely = int((end - slot) * ((number + 1) / slot)) + 1  # at its rate so far
+            count = min(likely if likely < 4 else (likely + 8) & -8, len(periods))
+            draw_many(buffers.period, place, number + 1, periods, count)
+            j = 0
+            while j < count and slot < end:
+                buffers.coming[_ring_row(buffers, slot), at(place)] = slot
+                slot, j = slot + periods[at(j)], j + 1
+            number += j
         source.next_packet, source.planned = slot, number
 
 

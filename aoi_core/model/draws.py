@@ -12,16 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Ints, Keys, copy_of, few_remembered, record, row
+from aoi_core.arrays import Floats, Ints, Keys, copy_of, few_remembered, record, row, varying
 from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
 from aoi_core.model.network import Network
-from aoi_core.model.streams import Purpose, all_stream_keys, uniform
+from aoi_core.model.streams import WHOLE_DRAWS, Purpose, all_stream_keys, uniform, whole_draw
 
 _FIXED, _UNIFORM, _GEOMETRIC, _TABLE = range(4)
 _DRAW = record([("kind", "i4"), ("count", "i4"), ("start", "i8"), ("scale", "f8")])
-_VARIES = -1
 
 _HAS_MEMORY = -1.0
 _MEMORY = record(
@@ -40,30 +39,33 @@ _MEMORY = record(
 )
 
 
+@varying("always", "cumulative", "values")
 class Sampler(NamedTuple):
     """Draws from each source's law, by inverting its distribution function."""
 
     keys: Keys  # (N,) all the rest is the same in every run
-    always: int  # the value, if no source has another; else _VARIES
-    laws: np.ndarray  # (N,) of _DRAW
+    always: int  # the value, if there are no `laws`
+    laws: np.ndarray  # (N,) of _DRAW; empty if every draw of every source gives the same
     cumulative: Floats  # the tabulated laws, end to end
     values: Ints
 
     def of_these(self, sources: Sequence[int]) -> Sampler:
         chosen = np.asarray(sources, np.int64)
-        return self._replace(keys=self.keys[chosen], laws=self.laws[chosen])
+        laws = self.laws[chosen] if len(self.laws) else self.laws
+        return self._replace(keys=self.keys[chosen], laws=laws)
 
 
+@varying("outcomes")
 class Erasures(NamedTuple):
     """One kind of link of every source."""
 
     keys: Keys  # (N,)
-    reliability: Floats  # (N,) or _HAS_MEMORY
+    limits: Ints  # (N,) a `whole_draw` below it passes; negative for a link with memory
     memories: np.ndarray  # (N,) of _MEMORY; empty if no link has any
     outcomes: np.ndarray  # the recordings, end to end
 
 
-_Links = tuple[Floats, np.ndarray, np.ndarray]  # `Erasures` without its keys
+_Links = tuple[Ints, np.ndarray, np.ndarray]  # `Erasures` without its keys
 
 
 class Draws(NamedTuple):
@@ -83,14 +85,14 @@ class Draws(NamedTuple):
             return Sampler(keys[purpose], *_laws(laws))
 
         def erasures(links: _Links, loss: Purpose, state: Purpose) -> Erasures:
-            reliability, memories, outcomes = links
+            limits, memories, outcomes = links
             if len(memories):
                 # Run 0 plays recordings from their start. Other runs shift all links alike, which
                 # keeps the losses that were recorded together.
                 shift = uniform(keys[Purpose.REPLAY, 0], 0) if run else 0.0
                 memories = copy_of(memories)
                 memories["state_key"], memories["shift"] = keys[state], shift * memories["count"]
-            return Erasures(keys[loss], reliability, memories, outcomes)
+            return Erasures(keys[loss], limits, memories, outcomes)
 
         feedback = _feedback(of.feedback_reliability, of.feedback_delay)
         return cls(
@@ -105,14 +107,14 @@ class Draws(NamedTuple):
 
 @kernel
 def draw(sampler: Sampler, source: int, counter: int) -> int:
-    if sampler.always != _VARIES:
+    if not len(sampler.laws):
         return sampler.always
     law = sampler.laws[at(source)]
     if law.kind == _FIXED:
         return law.start
     chance = uniform(sampler.keys[at(source)], counter)
     if law.kind == _UNIFORM:
-        return law.start + int(chance * law.scale)
+        return _uniform_value(law.start, law.scale, chance)
     if law.kind == _GEOMETRIC:
         return 1 + int(math.log(1.0 - chance) * law.scale)
     low, high = law.start, law.start + law.count - 1
@@ -125,16 +127,34 @@ def draw(sampler: Sampler, source: int, counter: int) -> int:
     return sampler.values[low]
 
 
+@inner
+def _uniform_value(low: int, count: float, chance: float) -> int:
+    return low + int(chance * count)
+
+
+@inner
+def draw_many(sampler: Sampler, source: int, first: int, values: Ints, count: int) -> None:
+    """`count` draws from number `first` on. A uniform law's have a loop that can be vectorised."""
+    if len(sampler.laws) and sampler.laws[at(source)].kind == _UNIFORM:
+        law = sampler.laws[at(source)]
+        key, low, size = sampler.keys[at(source)], law.start, law.scale
+        for j in range(count):
+            values[at(j)] = _uniform_value(low, size, uniform(key, first + j))
+    else:
+        for j in range(count):
+            values[at(j)] = draw(sampler, source, first + j)
+
+
 @kernel
 def passes(erasures: Erasures, source: int, slot: int) -> bool:
     """Whether the link lets a packet through in `slot`. Ask about each link in slot order."""
-    reliability = erasures.reliability[at(source)]
-    if reliability < 0:
-        link = erasures.memories[at(source)]
-        if link.count:
-            return erasures.outcomes[link.start + (link.shift + slot - 1) % link.count] == ord("1")
-        reliability = _reliability_in(link, slot)
-    return uniform(erasures.keys[at(source)], slot) < reliability
+    key, limit = erasures.keys[at(source)], erasures.limits[at(source)]
+    if not len(erasures.memories) or limit >= 0:
+        return whole_draw(key, slot) < limit
+    link = erasures.memories[at(source)]
+    if link.count:
+        return erasures.outcomes[link.start + (link.shift + slot - 1) % link.count] == ord("1")
+    return uniform(key, slot) < _reliability_in(link, slot)
 
 
 @inner
@@ -172,8 +192,9 @@ def _laws(laws: tuple[Law | None, ...]) -> tuple[int, np.ndarray, Floats, Ints]:
             cumulative.extend(np.cumsum(law.probabilities))
             values.extend(law.values)
     table = np.array([rows[law] for law in laws], _DRAW)
-    always = int(table["start"][0]) if len(rows) == 1 and table["kind"][0] == _FIXED else _VARIES
-    return always, table, np.array(cumulative, np.float64), np.array(values, np.int64)
+    if len(rows) == 1 and table["kind"][0] == _FIXED:
+        return int(table["start"][0]), table[:0], np.zeros(0), np.zeros(0, np.int64)
+    return 0, table, np.array(cumulative, np.float64), np.array(values, np.int64)
 
 
 @few_remembered
@@ -184,7 +205,8 @@ def _feedback(reliabilities: tuple[float, ...], delays: tuple[Law | None, ...]) 
 
 def _links(models: tuple[LossModel, ...]) -> _Links:
     plain = [model.reliability if type(model) is Memoryless else _HAS_MEMORY for model in models]
-    return np.array(plain, np.float64), *_memories(models if _HAS_MEMORY in plain else ())
+    limits = np.array([math.ceil(chance * WHOLE_DRAWS) for chance in plain], np.int64)
+    return limits, *_memories(models if _HAS_MEMORY in plain else ())
 
 
 @few_remembered

@@ -13,6 +13,7 @@ import numpy as np
 from aoi_core.arrays import Keys
 from aoi_core.compiling.kernels import INTERPRETED, inner, kernel
 
+WHOLE_DRAWS = 2.0**53
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -51,7 +52,13 @@ if INTERPRETED:  # the arithmetic wraps round on purpose, of which NumPy would w
 @kernel
 def uniform(key: np.uint64, counter: int) -> float:
     """Draw number `counter` of the stream `key`, in [0, 1)."""
-    return float(np.int64(_bits(key, counter) >> np.uint64(11))) * 2.0**-53
+    return float(whole_draw(key, counter)) / WHOLE_DRAWS
+
+
+@inner
+def whole_draw(key: np.uint64, counter: int) -> np.int64:
+    """The same draw times `WHOLE_DRAWS`, which is known sooner."""
+    return np.int64(_bits(key, counter) >> np.uint64(11))
 
 
 @kernel

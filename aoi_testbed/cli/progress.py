@@ -132,7 +132,7 @@ def _live_view(task: Task, controller: Controller, inbound: Ints) -> _LiveView:
         rows.append(
             [
                 str(i + 1),
-                str(slot - controller.recorder.teeth.held[i]),
+                str(slot - controller.recorder.ages.held[i]),
                 f"{slot + known.delay[i] - inbound[i]:.0f}",
                 number(ahead, 1),
                 f"{heard / sent:.0%}" if sent else "-",

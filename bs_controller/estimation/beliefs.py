@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, copy_of, few_remembered, record, row
+from aoi_core.arrays import Floats, Index, copy_of, few_remembered, record, row, varying
+from aoi_core.compiling.branches import choose, seldom
 from aoi_core.compiling.kernels import at, inner, kernel
-from aoi_core.compiling.lanes import Lanes, choose, first_of, four, lanes
+from aoi_core.compiling.lanes import Lanes, first_of, four, lanes
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Bernoulli, Law, is_fixed
 from bs_controller.estimation import geometric, renewal
@@ -23,7 +24,7 @@ from bs_controller.estimation.renewal import Cells, Chain, Window
 
 Record = Any  # one row of a structured array; kernels read its fields as attributes
 
-PERIODIC, BERNOULLI, RENEWAL = range(3)
+PERIODIC, BERNOULLI, RENEWAL, _MIXED = range(4)
 FORECAST_SLOTS = 8  # as many as `renewal.mean_ages` gives
 _NEGLIGIBLE = 1e-200
 
@@ -47,11 +48,16 @@ LATEST = 1  # at the last reception
 OUTLOOK = 2  # LATEST, carried on through a silence longer than the tables reach
 
 
+@varying("tables")
 class Beliefs(NamedTuple):
     laws: np.ndarray  # (N,) of LAW
     beliefs: np.ndarray  # (N, 3) of BELIEF
     tables: Floats
     cells: Cells
+    # What all the laws have in common. A tailored loop leaves out what these rule out.
+    kind: int  # or _MIXED
+    horizon: int
+    is_narrow: bool  # they are RENEWAL laws whose windows have four cells at most
 
     @classmethod
     def initial(cls, laws: Sequence[Law]) -> Beliefs:
@@ -60,7 +66,7 @@ class Beliefs(NamedTuple):
     def copy(self) -> Beliefs:
         """With beliefs of its own. The laws and their tables never change."""
         cells = Cells(self.cells.weight.copy(), self.cells.lag.copy())
-        return Beliefs(self.laws, copy_of(self.beliefs), self.tables, cells)
+        return self._replace(beliefs=copy_of(self.beliefs), cells=cells)
 
 
 @few_remembered
@@ -73,7 +79,16 @@ def _initial(laws: tuple[Law, ...]) -> Beliefs:
     starts[:, SETTLED] = scratch + 2 * before
     starts[:, LATEST] = starts[:, SETTLED] + spans
     starts[:, OUTLOOK] = scratch + 2 * total + before  # apart, since few slots need them
-    new = Beliefs(table, beliefs, tables, Cells(*np.zeros((2, scratch + 3 * total + 4))))
+    kinds = set(table["kind"].tolist())
+    new = Beliefs(
+        laws=table,
+        beliefs=beliefs,
+        tables=tables,
+        cells=Cells(*np.zeros((2, scratch + 3 * total + 4))),
+        kind=min(kinds) if len(kinds) == 1 else _MIXED,
+        horizon=int(table["horizon"].max()),
+        is_narrow=bool((spans == 4).all()),
+    )
     _start(by_reference(new))
     return new
 
@@ -109,9 +124,37 @@ def _law_table(laws: Sequence[Law]) -> tuple[np.ndarray, Floats]:
 def _start(state: Beliefs) -> None:
     """In slot 0, a packet as old as can be: it must give way to a new one in slot 1."""
     for source in range(len(state.laws)):
-        law = state.laws[source]
+        law = law_of(state, source)
         for which in (SETTLED, LATEST):
             pin(state, law, state.beliefs[source, which], 0, law.span - 1, 0.0)
+
+
+class _Law(NamedTuple):
+    """A row of `Beliefs.laws`."""
+
+    kind: int
+    rate: float
+    log_idle: float
+    span: int
+    horizon: int
+    survival: int
+    arrival: int
+    mean_age: int
+
+
+@inner
+def law_of(state: Beliefs, source: Index) -> _Law:
+    law = state.laws[source]
+    kind, span = law.kind if state.kind == _MIXED else state.kind, _cells(state, law.span)
+    return _Law(
+        kind, law.rate, law.log_idle, span, state.horizon, law.survival, law.arrival, law.mean_age
+    )
+
+
+@inner
+def _cells(state: Beliefs, count: int) -> int:
+    """`count`, from which the compiler can tell that one turn of four cells will do."""
+    return min(count, 4) if state.is_narrow else count
 
 
 @inner
@@ -120,8 +163,8 @@ def chain_of(law: Record) -> Chain:
 
 
 @inner
-def window_of(belief: Record) -> Window:
-    return Window(belief.start, belief.low, belief.count)
+def window_of(state: Beliefs, belief: Record) -> Window:
+    return Window(belief.start, belief.low, _cells(state, belief.count))
 
 
 @inner
@@ -150,7 +193,7 @@ def foresees(state: Beliefs, law: Record, belief: Record, reception: Record, age
     gap = reception.slot - belief.slot
     if law.kind != RENEWAL or reception.repeated or age >= min(gap, law.span) or gap > law.horizon:
         return False
-    tables, window = state.tables, window_of(belief)
+    tables, window = state.tables, window_of(state, belief)
     weight = renewal.least_generated(tables, state.cells, chain_of(law), window, gap, age)
     return weight * tables[at(law.survival + age)] > _NEGLIGIBLE
 
@@ -159,7 +202,7 @@ def foresees(state: Beliefs, law: Record, belief: Record, reception: Record, age
 def copy(state: Beliefs, law: Record, old: Record, new: Record) -> None:
     new.slot, new.age, new.lag, new.low, new.count = old.slot, old.age, old.lag, old.low, old.count
     if law.kind == RENEWAL:
-        _copy_cells(state.cells, window_of(old), new.start)
+        _copy_cells(state.cells, window_of(state, old), new.start)
 
 
 @inner
@@ -233,16 +276,17 @@ def _receive_renewal(
 ) -> bool:
     tables, cells, chain = state.tables, state.cells, chain_of(law)
     if repeated:
-        kept = renewal.aged(chain, window_of(belief), gap)
+        kept = renewal.aged(chain, window_of(state, belief), gap)
     else:
-        kept = renewal.replaced(tables, cells, chain, window_of(belief), gap)
+        kept = renewal.replaced(tables, cells, chain, window_of(state, belief), gap)
+    kept = Window(kept.start, kept.low, _cells(state, kept.count))
     mass = renewal.mass(tables, cells, chain, kept)
     possible = mass > _NEGLIGIBLE
-    if not possible:
+    if seldom(not possible):
         kept = _recovered(cells, chain, belief.lag, gap, repeated)
         mass = renewal.mass(tables, cells, chain, kept)
     scale, mean_lag, j = 1 / mass, 0.0, 0
-    while j < kept.count:
+    while j < _cells(state, kept.count):
         old, new, age = four(kept.start + j), four(belief.start + j), kept.low + j
         weight = first_of(cells.weight[old], kept.count - j) * scale
         waited = first_of(cells.lag[old], kept.count - j) * scale + gap * weight
@@ -266,7 +310,7 @@ def _recovered(cells: Cells, chain: Chain, lag: float, gap: int, repeated: bool)
 @inner
 def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
     """ẑ in `slot`, `slot` + 1, … if nothing more is heard, into `ring[slot % 8, source]`."""
-    law, belief = state.laws[source], state.beliefs[source, LATEST]
+    law, belief = law_of(state, source), state.beliefs[source, LATEST]
     gap = slot - belief.slot
     if law.kind == PERIODIC:
         early, late = _periodic_ages(state.tables, law, _phase(belief.low + gap, law))
@@ -276,7 +320,7 @@ def forecast(state: Beliefs, source: Index, slot: int, ring: Floats) -> None:
         late = _four_bernoulli(steady, excess, 1 - law.rate)[0]
     else:
         belief = _within_tables(state, source, slot, FORECAST_SLOTS)
-        window, first = window_of(belief), slot - belief.slot
+        window, first = window_of(state, belief), slot - belief.slot
         early, late = renewal.mean_ages(state.tables, state.cells, chain_of(law), window, first)
     _put_four(ring, source, slot, early)
     _put_four(ring, source, slot + 4, late)
@@ -309,14 +353,14 @@ def _put_four(ring: Floats, source: Index, slot: int, ages: Lanes) -> None:
 @kernel
 def mean_age(state: Beliefs, source: Index, slot: int) -> float:
     """ẑ in `slot` if nothing more is heard. Between receptions, ask for slots in rising order."""
-    law, belief = state.laws[source], state.beliefs[source, LATEST]
+    law, belief = law_of(state, source), state.beliefs[source, LATEST]
     if law.kind == PERIODIC:
         return float((belief.low + slot - belief.slot) % law.span)
     if law.kind == BERNOULLI:
         steady, excess = _bernoulli_mean(state, law, belief, slot - belief.slot)
         return steady + excess
     belief = _within_tables(state, source, slot, 1)
-    chain, window = chain_of(law), window_of(belief)
+    chain, window = chain_of(law), window_of(state, belief)
     return renewal.mean_age(state.tables, state.cells, chain, window, slot - belief.slot)
 
 
@@ -325,7 +369,7 @@ def age_of(state: Beliefs, law: Record, belief: Record) -> float:
     """E[z] in the belief's own slot."""
     if law.kind != RENEWAL:
         return belief.age
-    return renewal.mean_age(state.tables, state.cells, chain_of(law), window_of(belief), 0)
+    return renewal.mean_age(state.tables, state.cells, chain_of(law), window_of(state, belief), 0)
 
 
 @inner
@@ -339,8 +383,8 @@ def _bernoulli_mean(state: Beliefs, law: Record, belief: Record, gap: int) -> tu
 @inner
 def _within_tables(state: Beliefs, source: Index, slot: int, count: int) -> Record:
     """A renewal source's belief from which its tables reach `count` slots, from `slot` on."""
-    horizon, belief = state.laws[source].horizon, state.beliefs[source, LATEST]
-    if slot - belief.slot + count > horizon:
+    horizon, belief = state.horizon, state.beliefs[source, LATEST]
+    if seldom(slot - belief.slot + count > horizon):
         belief = state.beliefs[source, OUTLOOK]
         if slot - belief.slot + count > horizon or belief.count == 0:
             _look_ahead(state, source, slot)
@@ -360,13 +404,13 @@ def look_ahead(state: Beliefs, source: Index, slot: int) -> None:
 
 @inner
 def _look_ahead(state: Beliefs, source: Index, slot: int) -> None:
-    law, outlook = state.laws[source], state.beliefs[source, OUTLOOK]
+    law, outlook = law_of(state, source), state.beliefs[source, OUTLOOK]
     tables, cells, chain = state.tables, state.cells, chain_of(law)
     if outlook.count == 0:
         copy(state, law, state.beliefs[source, LATEST], outlook)
     while outlook.slot < slot:
         hop = min(law.horizon, slot - outlook.slot)
-        window = renewal.drifted(tables, cells, chain, window_of(outlook), hop, 0)
+        window = renewal.drifted(tables, cells, chain, window_of(state, outlook), hop, 0)
         scale = 1 / renewal.mass(tables, cells, chain, window)  # or rounding would pile up
         for j in range(0, window.count, 4):
             new = four(outlook.start + j)

@@ -18,12 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats
+from aoi_core.arrays import Floats, varying
+from aoi_core.compiling.branches import seldom
 from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.compiling.lanes import Lanes, first_of, four, lanes, summed
 from aoi_core.model.laws import Tabulated, Uniform, survival
 
 
+@varying("weight", "lag")
 class Cells(NamedTuple):
     weight: Floats
     lag: Floats
@@ -125,7 +127,7 @@ def replaced(tables: Floats, cells: Cells, chain: Chain, window: Window, slots: 
 
     The first cells, for two spans, are scratch. Lags stay relative to the slot of `window`.
     """
-    if slots > chain.horizon:
+    if seldom(slots > chain.horizon):
         return _replaced_in_hops(tables, cells, chain, window, slots)
     count = min(slots, chain.span)
     _generate_four(tables, cells, chain, window, slots, 0)  # outside the loop, which few enter

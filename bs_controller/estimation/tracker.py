@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, Ints, copy_of, few_remembered, record, row
+from aoi_core.arrays import Floats, Index, Ints, copy_of, few_remembered, record, row, varying
+from aoi_core.compiling.branches import choose, seldom
 from aoi_core.compiling.kernels import apart, at, inner, kernel
-from aoi_core.compiling.lanes import Where, choose, four
+from aoi_core.compiling.lanes import Where, four
 from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
@@ -52,6 +53,7 @@ PATH = record(
 RECEPTION = record([("slot", "i8"), ("next", "i4"), ("repeated", "?"), ("odd", "?")])
 
 
+@varying("log", "returned")
 class Tracker(NamedTuple):
     beliefs: Beliefs
     paths: np.ndarray  # (N,) of PATH
@@ -64,6 +66,7 @@ class Tracker(NamedTuple):
     due: Ints  # (N,) the next slot to be estimated for which `_update` has work to do
     listed: Ints  # (N,) scratch
     pending: Pending
+    listens: bool  # whether any source has feedback
 
     @classmethod
     def of(
@@ -86,6 +89,7 @@ class Tracker(NamedTuple):
             due=np.zeros(count, np.int64),
             listed=np.zeros(count, np.int64),
             pending=Pending.of(sources, channels, lead),
+            listens=wait != NONE,
         )
 
 
@@ -141,6 +145,11 @@ def _distribution_of_sum(first: Delay, second: Delay) -> Floats:
 
 
 @inner
+def _has_feedback(tracker: Tracker, path: Record) -> bool:
+    return tracker.listens and path.wait != NONE
+
+
+@inner
 def expect(tracker: Tracker, source: int, slot: int) -> None:
     """`source` is granted `slot`, which was just estimated, and whose outcome will come later."""
     which = at(source)
@@ -175,14 +184,14 @@ def hear(tracker: Tracker, source: int, slot: int, repeated: bool) -> None:
 def acknowledge(tracker: Tracker, source: int, slot: int, forwarded: int, timestamp: int) -> None:
     """Word came in `slot` that the packet forwarded in `forwarded` bore `timestamp`."""
     state, path = tracker.beliefs, tracker.paths[at(source)]
-    law, settled = state.laws[at(source)], state.beliefs[at(source), SETTLED]
-    if path.wait == NONE:
+    law, settled = beliefs.law_of(state, at(source)), state.beliefs[at(source), SETTLED]
+    if not _has_feedback(tracker, path):
         return
-    if not max(1, path.acknowledged) <= timestamp <= forwarded <= slot:
+    if seldom(not max(1, path.acknowledged) <= timestamp <= forwarded <= slot):
         overtaken = 1 <= timestamp <= forwarded <= settled.slot and path.soonest < path.wait
         path.impossible += not overtaken
         return
-    if forwarded <= settled.slot:
+    if seldom(forwarded <= settled.slot):
         if timestamp != path.acknowledged:
             _acknowledge_late(tracker, source, timestamp)
         return
@@ -209,7 +218,7 @@ def _acknowledge_late(tracker: Tracker, source: int, timestamp: int) -> None:
     path.impossible += 1
     path.acknowledged, path.replay, tracker.due[source] = timestamp, True, 0
     settled.lag = min(settled.lag, settled.slot - timestamp)
-    if state.laws[source].kind == beliefs.RENEWAL:
+    if beliefs.law_of(state, source).kind == beliefs.RENEWAL:
         for j in range(settled.start, settled.start + settled.count):
             state.cells.lag[j] = state.cells.weight[j] * settled.lag
 
@@ -259,21 +268,22 @@ def _read_off(
 @inner
 def _update(tracker: Tracker, source: Index, slot: int) -> None:
     state, path = tracker.beliefs, tracker.paths[source]
-    law, latest = state.laws[source], state.beliefs[source, LATEST]
+    law, latest = beliefs.law_of(state, source), state.beliefs[source, LATEST]
     lead = tracker.pending.lead
     now = slot - lead  # the first slot that has not been observed
-    if path.wait != NONE:
+    if _has_feedback(tracker, path):
         _give_up_overdue(tracker, source, now)
-    if path.replay or path.unapplied != NONE:
+    replay = tracker.listens and path.replay != 0
+    if replay or path.unapplied != NONE:
         state.beliefs[source, OUTLOOK].count = 0
     index = path.unapplied
-    if path.replay:
+    if replay:
         beliefs.copy(state, law, state.beliefs[source, SETTLED], latest)
         index = path.oldest
     while index != NONE:
         entry = tracker.log[at(index)]
         delivery = delivery_chance(tracker.returned, path, now - 1 - entry.slot)
-        if not beliefs.receive(state, law, latest, entry.slot, entry.repeated, delivery):
+        if seldom(not beliefs.receive(state, law, latest, entry.slot, entry.repeated, delivery)):
             path.impossible += not entry.odd
             entry.odd = True
         index = entry.next
@@ -282,7 +292,7 @@ def _update(tracker: Tracker, source: Index, slot: int) -> None:
         _predict_lag(tracker, source)
     beliefs.forecast(state, source, slot, tracker.forecasts)
     path.unapplied, path.replay, due = NONE, False, slot + FORECAST_SLOTS
-    if path.wait == NONE:
+    if not _has_feedback(tracker, path):
         path.oldest = NONE
     elif path.oldest != NONE:
         due = min(due, tracker.log[at(path.oldest)].slot + path.soonest + 1 + lead)
@@ -306,7 +316,7 @@ def _give_up_overdue(tracker: Tracker, source: Index, slot: int) -> None:
         path.replay = True  # every slot of silence now makes a loss likelier
         if waited < path.wait:
             return
-        law, settled = state.laws[source], state.beliefs[source, SETTLED]
+        law, settled = beliefs.law_of(state, source), state.beliefs[source, SETTLED]
         delivery = delivery_chance(tracker.returned, path, waited)
         possible = beliefs.receive(state, law, settled, entry.slot, entry.repeated, delivery)
         path.impossible += (not (possible or entry.odd)) + (path.downlink * path.feedback == 1)
@@ -319,6 +329,6 @@ def delivery_chance(returned: Floats, path: Record, waited: int) -> float:
     if path.wait == NONE or waited < path.soonest:
         return path.downlink
     heard = path.feedback
-    if waited < path.wait:
+    if len(returned) and waited < path.wait:
         heard *= returned[at(path.returned + waited - path.soonest)]
     return 0.0 if heard == 1 else path.downlink * (1 - heard) / (1 - path.downlink * heard)

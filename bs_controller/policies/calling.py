@@ -13,6 +13,7 @@ from typing import Any
 from numba import int64
 
 from aoi_core.backend import Truth
+from aoi_core.compiling.caching import is_cached
 from aoi_core.compiling.calls import address_of
 from aoi_core.compiling.kernels import INTERPRETED, instance_of
 from aoi_core.compiling.references import Reference, reference_at, value_of
@@ -31,10 +32,11 @@ def _entry(address: int, slot: int) -> None:
 
 
 @lru_cache(maxsize=64)
-def _entry_of(function: Callable[..., None], arguments: Any) -> tuple[Any, int]:
+def _entry_of(function: Callable[..., None], arguments: Any) -> tuple[Any, int, Any]:
     entry = instance_of(_entry, function, arguments, weigh=function, kind=arguments)
     signature = int64, int64
-    return entry.compile(signature), address_of(entry, signature)
+    compiled, address = entry.compile(signature), address_of(entry, signature)
+    return compiled, address, entry.overloads[signature] if is_cached(entry) else None
 
 
 class BoundPolicy:
@@ -50,14 +52,15 @@ class BoundPolicy:
         self._rest = (*[truth] * policy.oracle, *[state] * has_state, weights)
         self.arguments = station.dice_key, view, self._rest  # of the entry
         self._entry = None
+        self.linkable = None  # the compiled entry, if it is all ours: a tailored loop may inline it
         self.addresses = 0, 0  # of the entry and of its arguments, for `calls.call`
         if policy.compiled and not INTERPRETED:
-            self._reference = Reference(self.arguments)
-            self._entry, address = _entry_of(self._weigh, self._reference.kind)
-            self.addresses = address, self._reference.address
+            self.reference = Reference(self.arguments)
+            self._entry, address, self.linkable = _entry_of(self._weigh, self.reference.kind)
+            self.addresses = address, self.reference.address
 
     def __call__(self, slot: int, dice: float) -> None:
         if self._entry is None:
             self._weigh(View(slot, dice, *self._fields), *self._rest)
         else:
-            self._entry(self._reference.address, slot)
+            self._entry(self.reference.address, slot)

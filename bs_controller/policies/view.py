@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import overload_method
 from numpy.typing import ArrayLike
 
-from aoi_core.arrays import Floats, Ints
+from aoi_core.arrays import Floats, Ints, varying
 from aoi_core.model.laws import mean_of
 from aoi_core.model.network import Network, each
 from aoi_core.model.penalty_kernel import Penalties, fill_penalties, penalties_of
@@ -18,6 +18,7 @@ from bs_controller.bounds.closed_forms import Means, fair_shares
 from bs_controller.policies.queue_scales import queue_scales
 
 
+@varying("run")
 class View(NamedTuple):
     """The station's knowledge of the slot that it grants. Each array has one entry per source."""
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_core.arrays import Floats, Index, Ints, record
+from aoi_core.arrays import Floats, Index, Ints, record, varying
+from aoi_core.compiling.branches import seldom
 from aoi_core.compiling.kernels import at, inner, kernel
 
 TAILS = {"aoi_p50": 0.5, "aoi_p90": 0.9, "aoi_p99": 0.99, "aoi_p999": 0.999}
@@ -27,9 +28,9 @@ _SCORE = record(
 )
 
 
+@varying("counts", "sums")
 class Teeth(NamedTuple):
     scores: np.ndarray  # (N,) of _SCORE
-    held: Ints  # (N,) τD
     counts: Ints  # (bins, N): see `close_tooth`
     sums: Floats  # likewise, but only for the bins that hold several ages
 
@@ -40,12 +41,12 @@ class Teeth(NamedTuple):
         bins = _bin(counted.stop - 1) + 1
         counts = np.zeros((bins, sources), np.int64)
         sums = np.zeros((max(bins - _EXACT_AGES, 0), sources))
-        return cls(scores, np.zeros(sources, np.int64), counts, sums)
+        return cls(scores, counts, sums)
 
-    def columns(self, slots: int, last: int) -> dict[str, list[Any]]:
-        """Over the `slots` slots that end with slot `last`."""
-        ages = np.zeros((len(self.held), 2 + len(TAILS)))
-        _summarise(*self, slots, last, _SHARES, ages)
+    def columns(self, slots: int, last: int, held: Ints) -> dict[str, list[Any]]:
+        """Over the `slots` slots that end with slot `last`, in which τD was `held`."""
+        ages = np.zeros((len(held), 2 + len(TAILS)))
+        _summarise(*self, held, slots, last, _SHARES, ages)
         aoi, highest, *tails = ages.T.tolist()
         peaks = zip(self.scores["peak_sum"].tolist(), self.scores["peaks"].tolist(), strict=True)
         return {
@@ -57,14 +58,14 @@ class Teeth(NamedTuple):
 
 
 @inner
-def close_tooth(teeth: Teeth, source: Index, last: int) -> None:
-    """Count one tooth of the age's sawtooth, which ends in slot `last`.
+def close_tooth(teeth: Teeth, source: Index, held: int, last: int) -> None:
+    """Count one tooth of the age's sawtooth, whose τD is `held` and which ends in slot `last`.
 
     A tooth from age a + 1 to b spends (b − x)⁺ − (a − x)⁺ slots above any x. So a signed count
     and sum of the a and b in each bin give the exact tail at every bin's edge, in O(1) a tooth.
     """
-    score, held = teeth.scores[source], teeth.held[source]
-    if last < score.since:  # the tooth belongs to the warm-up
+    score = teeth.scores[source]
+    if seldom(last < score.since):  # the tooth belongs to the warm-up
         return
     floor, peak = max(score.since - 1 - held, 0), max(last - held, 0)
     score.age_sum += 0.5 * (peak - floor) * (peak + floor + 1)
@@ -79,13 +80,13 @@ def close_tooth(teeth: Teeth, source: Index, last: int) -> None:
 def _tally(teeth: Teeth, source: Index, age: int, sign: int) -> None:
     bin_ = _bin(age)
     teeth.counts[at(bin_), source] += sign
-    if age >= _EXACT_AGES:
+    if seldom(age >= _EXACT_AGES):
         teeth.sums[at(bin_ - _EXACT_AGES), source] += sign * age
 
 
 @kernel
 def _bin(age: int) -> int:
-    if age < _EXACT_AGES:
+    if not seldom(age >= _EXACT_AGES):
         return age
     return _EXACT_AGES + int(_OCTAVE * math.log2(age / _EXACT_AGES))
 
@@ -100,9 +101,9 @@ def _lowest_in(bin_: int) -> int:
 @kernel
 def _summarise(
     scores: np.ndarray,
-    held: Ints,
     counts: Ints,
     sums: Floats,
+    held: Ints,
     slots: int,
     last: int,
     shares: Floats,

@@ -1,6 +1,6 @@
 """The best stationary randomized policy, whose age has a closed form."""
 
-import math
+import numpy as np
 
 from aoi_core.arrays import Floats
 from aoi_core.compiling.kernels import inner
@@ -14,7 +14,7 @@ def randomized(view: View, weights: Floats) -> None:
     end = -view.dice
     for i in range(len(weights)):
         start, end = end, end + view.probability[i]
-        weights[i] = math.ceil(end) - math.ceil(start)
+        weights[i] = np.ceil(end) - np.ceil(start)
 
 
 POLICIES = {"randomized": Policy(randomized, estimates=False, feedback=False)}

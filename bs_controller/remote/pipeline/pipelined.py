@@ -21,7 +21,7 @@ from aoi_core.backend import Fate, Observation, Truth
 from aoi_core.compiling.dispatch import specialised
 from aoi_core.compiling.kernels import kernel
 from aoi_core.lab.layout import Lab
-from aoi_core.model.delay_line import DelayLine, forward, land
+from aoi_core.model.delay_line import DelayLine, forward, land_linked
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.protocol.messages import Grant, Report, SendReport, Status, UplinkReport
 from bs_controller.remote.agent_backend import AgentBackend, given
@@ -80,7 +80,7 @@ class PipelinedBackend(AgentBackend):
         self._batch_slots = 1 if self._duration else min(network.grant_lead, MOST_AHEAD) // 2 + 1
         self._waiting: deque[SlotUnderWay] = deque()  # announced, and not yet given to the agents
         self._under_way: deque[SlotUnderWay] = deque()
-        self._delay_line = DelayLine.of(network)
+        self._delay_line = DelayLine.of(network, linked=True)  # so that it can discard
         self._timestamps = np.zeros(network.channels, np.int64)  # of each channel's packet
         state = self._delay_line, self._draws, self.truth, self.observation, self._timestamps
         self._end_slot = partial(specialised(_end_slot, *state, self._timestamps, 1), *state)
@@ -293,4 +293,4 @@ def _end_slot(
             # A restarted live source has nothing yet, and must not raise the age.
             timestamp = max(timestamps[k], truth.inbound_timestamp[grants[k]])
             forward(line, draws, truth, slot, k, grants[k], timestamp)
-    land(line, draws, truth, observation, slot)
+    land_linked(line, draws, truth, observation, slot)

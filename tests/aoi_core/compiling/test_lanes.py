@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aoi_core.compiling import lanes
+from aoi_core.compiling import branches, lanes
 from aoi_core.compiling.lanes import four
 
 floats = st.lists(st.floats(-1e100, 1e100), min_size=5, max_size=5)
@@ -20,10 +20,10 @@ def everything(reals, wholes, count, out, whole_out):
         lanes.summed(reals[0], x),
         lanes.summed(reals[0], reals[1]),
         lanes.larger(wholes[0], wholes[1]),
-        lanes.bits_unequal(n, wholes[four(1)]),
-        lanes.bits_unequal(wholes[0], wholes[1]),
+        lanes.bits_equal(n, wholes[four(1)]),
         lanes.lowest_bit(wholes[0] | 1 << 40),
-        lanes.choose(count > 2, wholes[0], wholes[1]),
+        branches.choose(count > 2, wholes[0], wholes[1]),
+        branches.seldom(count > 2),
         x[3],
     )
 
