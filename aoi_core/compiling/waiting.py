@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -22,7 +23,10 @@ _PATIENCE = 1.0  # seconds of compiling that pass without a word
 class _Helper:
     module: str
     triggers: tuple[str, ...]
+    meanwhile: Callable[[], None]
     process: subprocess.Popen[bytes] | None = None
+    is_waited_for: bool = False
+    busy: int | None = None  # the thread that is in `meanwhile`
 
 
 _helpers: list[_Helper] = []
@@ -36,9 +40,14 @@ def tell_once(notice: Callable[[], None]) -> None:
 
 
 @contextmanager
-def helped_by(module: str, triggers: tuple[str, ...]) -> Iterator[None]:
-    """Run `python -m module`, to fill the cache, if a kernel under `triggers` is not in it."""
-    _helpers.append(helper := _Helper(module, triggers))
+def helped_by(
+    module: str, triggers: tuple[str, ...], meanwhile: Callable[[], None]
+) -> Iterator[None]:
+    """Run `python -m module`, to fill the cache, if a kernel under `triggers` is not in it.
+
+    The first thread that has to wait for it calls `meanwhile`, to compile what it does not.
+    """
+    _helpers.append(helper := _Helper(module, triggers, meanwhile))
     try:
         yield
     finally:
@@ -51,8 +60,15 @@ def helped_by(module: str, triggers: tuple[str, ...]) -> Iterator[None]:
 def wait_for_help() -> None:
     """Before a look into the cache for what a helper may be compiling."""
     for helper in list(_helpers):
-        if helper.process:
-            helper.process.wait()
+        if helper.process is None or helper.busy == threading.get_ident():
+            continue
+        if not helper.is_waited_for:
+            helper.is_waited_for, helper.busy = True, threading.get_ident()
+            try:
+                helper.meanwhile()
+            finally:
+                helper.busy = None
+        helper.process.wait()
 
 
 class Stopwatch:

@@ -20,7 +20,7 @@ from aoi_core.model.draws import Sampler, draw, draw_many
 from aoi_core.model.queues import FRESHEST, Discipline, Queue
 
 # Packets are planned for many slots at a time, but for fewer where that would crowd the cache.
-_MOST_AHEAD, _FEWEST_AHEAD, _PLANNED_CELLS = 128, 16, 1024
+_MOST_AHEAD, _FEWEST_AHEAD, _PLANNED_CELLS = 128, 32, 1024
 _NEVER = 2**62
 
 _SOURCE = record(
@@ -90,7 +90,7 @@ class Buffers(NamedTuple):
 
     def compact(self) -> Buffers:
         """The same, planning few slots ahead: for runs that share the cache. Call it in slot 1."""
-        return self._replace(coming=self.coming[: 2 * _FEWEST_AHEAD])
+        return self._replace(coming=self.coming[:_FEWEST_AHEAD])
 
     def head(self, place: int) -> tuple[int, int]:
         """The sequence number and the timestamp of the packet that a grant would send.

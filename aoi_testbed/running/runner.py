@@ -28,6 +28,8 @@ from aoi_testbed.running.resume import conditions, finished_runs, keep_ids
 from aoi_testbed.running.single_run import RunContext, Watcher
 from aoi_testbed.running.tasks import Task, stored_points, tasks_of
 from aoi_testbed.running.workers import Ended, Pool, outcomes
+from bs_controller.policies.built_in import BUILT_IN
+from sim_backend.fill_cache import compile_for
 
 BACKENDS = ("sim", "agents", "gnuradio")
 
@@ -124,8 +126,7 @@ def run_experiment(
             journal.drop_snapshots()
         copier = InputCopier(directory, watcher.warn)
         if options.workers != 1 and (os.cpu_count() or 1) > 1:
-            triggers = "aoi_core.model", "bs_controller.estimation.beliefs"  # every run's first
-            stack.enter_context(helped_by("bs_controller.precompile", triggers))
+            stack.enter_context(_help_with_compiling([] if testbed else missing))
         watcher.planned(missing, len(runs), directory)
         context = RunContext(
             directory=directory, trace=options.trace, testbed=testbed, watcher=watcher, stop=stop
@@ -142,6 +143,18 @@ def run_experiment(
                 for task, _ in ended:
                     watcher.ended(task)
         return _finish(Dataset(manifest, points, runs, directory)), stop.is_set()
+
+
+def _help_with_compiling(simulated: list[Task]) -> AbstractContextManager[None]:
+    """A second process compiles the estimator, and this one what the runs need beside it."""
+
+    def the_rest() -> None:
+        names = {task.policy.name for task in simulated if task.policy.is_built_in}
+        policies = (BUILT_IN[name] for name in names & BUILT_IN.keys())
+        compile_for(policy for policy in policies if policy.compiled and not policy.estimates)
+
+    triggers = "aoi_core.model", "bs_controller.estimation.beliefs"  # every run's first
+    return helped_by("bs_controller.precompile", triggers, the_rest)
 
 
 def _failures(ended: Ended) -> list[Failure]:
