@@ -20,10 +20,10 @@ from aoi_core.model.scenario import Scenario
 from bs_controller.controller import Controller
 from bs_controller.policies.policy import Policy
 from bs_controller.recording.ages import count_noted
-from bs_controller.recording.recorder import Recorder
+from bs_controller.recording.recorder import Recorder, record_ages
 from bs_controller.schedule import decision_range, grants_of
-from bs_controller.slot_loop import close_slot, open_turn
-from bs_controller.station import Station, grant
+from bs_controller.slot_loop import close_slot
+from bs_controller.station import Station, grant, update_estimates
 from sim_backend.world import World, exchange
 
 FEWEST_TAILORED = 10_000  # a run with fewer slots gains less than it takes to find its variant
@@ -145,12 +145,14 @@ def _play(
     """`policy` and `arguments` are the addresses of a `BoundPolicy`."""
     schedule = station.schedule
     for deciding in decision_range(schedule, first, last):
-        open_turn(station, recorder, world.truth, deciding)
+        update_estimates(station, deciding)
         if deciding <= schedule.last_slot:
             call(policy, (arguments, deciding))
             grant(station, deciding)
         slot = deciding - schedule.lead
         if slot >= 1:
+            # `open_turn` does this before the decision. Here it overlaps the wait for the grants.
+            record_ages(recorder, world.truth, station, slot)
             exchange(world, slot, grants_of(schedule, slot))
             close_slot(station, recorder, world.truth, world.observation, slot)
     count_noted(recorder.ages)

@@ -19,7 +19,7 @@ from sim_backend.compiled_loop import CompiledLoop
 
 def compile_for(policies: Iterable[Policy]) -> None:
     """Play two slots of each, which compiles what they need on a plain network."""
-    network = {"sources": 2, "channels": 1, "generation": {"uniform": [2, 4]}}
+    network = {"sources": 2, "channels": 1, "delay": 1, "generation": {"uniform": [2, 4]}}
     scenario = parse_scenario(Node.of({"slots": 2, "network": network}, __name__))
     for policy in policies:
         controller = Controller(scenario, policy, run=0)

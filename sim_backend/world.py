@@ -11,7 +11,7 @@ from aoi_core.backend import IDLE, Fate, Heard, Observation, Truth
 from aoi_core.compiling.branches import choose, seldom
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.model.buffers import Buffers, admit, depart, generate, head_timestamp
-from aoi_core.model.delay_line import DelayLine, forward, land
+from aoi_core.model.delay_line import DelayLine, forward, is_linked, land_from_ring, land_linked
 from aoi_core.model.draws import Draws, passes
 from aoi_core.model.network import Network
 
@@ -46,12 +46,20 @@ class World(NamedTuple):
 @kernel
 def exchange(world: World, slot: int, grants: Ints) -> None:
     """Play `slot`, and leave the truth at the start of the next."""
+    if not is_linked(world.delay_line):  # first, since it need not wait for the grants
+        land_from_ring(world.delay_line, world.draws, world.truth, world.observation, slot)
     for k in range(len(grants)):
         _transmit(world, slot, k, grants[k])
-    land(world.delay_line, world.draws, world.truth, world.observation, slot)
+    if is_linked(world.delay_line):
+        _land(world, slot)
     generate(world.buffers, slot + 1)
     if len(world.buffers.queues):
         _move_queues(world.buffers, world.truth, grants, slot)
+
+
+@apart
+def _land(world: World, slot: int) -> None:
+    land_linked(world.delay_line, world.draws, world.truth, world.observation, slot)
 
 
 @apart

@@ -2,7 +2,7 @@
 
 Each has its place in a ring, by the slot and the channel in which it was forwarded. If all sources
 have one fixed delay each way, that place says when it is due, and nothing is ever overtaken.
-Otherwise the flights are *linked* into a wheel over the slots in which they are due.
+Otherwise, or if θ = 0, the flights are *linked* into a wheel over the slots in which they are due.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 from aoi_core.arrays import Ints, record, varying
 from aoi_core.backend import Fate, Observation, Truth
 from aoi_core.compiling.branches import choose
-from aoi_core.compiling.kernels import apart, at, inner
+from aoi_core.compiling.kernels import at, inner
 from aoi_core.model.draws import Draws, draw, passes
 from aoi_core.model.laws import Delay
 from aoi_core.model.network import Network
@@ -42,7 +42,8 @@ class DelayLine(NamedTuple):
     def of(cls, network: Network, *, feedback: bool = True, linked: bool = False) -> DelayLine:
         """With `linked` it is linked even if its delays are fixed."""
         slots, of = 1 << network.round_trip.bit_length(), network.columns
-        linked = linked or not (_is_one_number(of.delay) and _is_one_number(of.feedback_delay))
+        is_fixed = _is_one_number(of.delay) and _is_one_number(of.feedback_delay)
+        linked = linked or not (is_fixed and of.delay[0].high)
         return cls(
             flights=np.zeros(1 + slots * network.channels, _FLIGHT),
             ring_mask=slots - 1,
@@ -93,7 +94,7 @@ def forward(
     flight = line.flights[at(index)]
     flight.source, flight.timestamp = source, timestamp
     flight.forwarded = choose(arrives, slot, _LOST)
-    if len(line.landings):
+    if is_linked(line):
         place = at((slot + draw(draws.delay, source, slot)) & line.ring_mask)
         flight.next = line.landings[place]
         line.landings[place] = choose(arrives, index, flight.next)
@@ -105,11 +106,15 @@ def _index(line: DelayLine, truth: Truth, slot: int, k: int) -> int:
 
 
 @inner
-def land(line: DelayLine, draws: Draws, truth: Truth, observation: Observation, slot: int) -> None:
-    """End `slot`: its packets reach their destinations, and its acknowledgements the station."""
-    if len(line.landings):
-        _land_apart(line, draws, truth, observation, slot)
-        return
+def is_linked(line: DelayLine) -> bool:
+    return len(line.landings) > 0
+
+
+@inner
+def land_from_ring(
+    line: DelayLine, draws: Draws, truth: Truth, observation: Observation, slot: int
+) -> None:
+    """`land_linked`, for a line that is not linked. It may come before the slot's `forward`."""
     sent, held = slot - line.delay, truth.destination_timestamp
     for k in range(len(truth.downlink) if sent > 0 else 0):
         flight = line.flights[at(_index(line, truth, sent, k))]  # or an old one, after an idle slot
@@ -135,18 +140,11 @@ def _write_ack(observation: Observation, place: int, flight: Any) -> None:
     ack.source, ack.forwarded, ack.timestamp = flight.source, flight.forwarded, flight.timestamp
 
 
-@apart
-def _land_apart(
-    line: DelayLine, draws: Draws, truth: Truth, observation: Observation, slot: int
-) -> None:
-    land_linked(line, draws, truth, observation, slot)
-
-
 @inner
 def land_linked(
     line: DelayLine, draws: Draws, truth: Truth, observation: Observation, slot: int
 ) -> None:
-    """`land`, for a line that is known to be linked."""
+    """End `slot`: its packets reach their destinations, and its acknowledgements the station."""
     index = first = _take(line.landings, slot)
     while index != _END:
         flight = line.flights[at(index)]

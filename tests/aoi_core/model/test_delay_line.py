@@ -20,7 +20,7 @@ def test_each_comes_after_its_delay(linked, delay, back, channels, heard):
     links = {"uplink_reliability": 0.7, "downlink_reliability": 0.7, "feedback_reliability": heard}
     network = scenario_of(section | links | {"generation": {"uniform": [1, 4]}}).network
     world = World.of(network, 1, 0)._replace(delay_line=DelayLine.of(network, linked=linked))
-    assert bool(len(world.delay_line.landings)) == linked
+    assert bool(len(world.delay_line.landings)) == (linked or delay == 0)
     truth, observation, rng = world.truth, world.observation, np.random.default_rng(delay)
     reference, feedback = by_reference(world), by_reference(world.draws.feedback)
     sent, held = {}, [0] * 4
