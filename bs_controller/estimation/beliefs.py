@@ -279,13 +279,16 @@ def _receive_renewal(
         kept = renewal.aged(chain, window_of(state, belief), gap)
     else:
         kept = renewal.replaced(tables, cells, chain, window_of(state, belief), gap)
-    kept = Window(kept.start, kept.low, _cells(state, kept.count))
+    if state.is_narrow:  # from one fixed place, its cells can stay in the processor's registers
+        if kept.start:
+            _copy_cells(cells, kept, 0)
+        kept = Window(0, kept.low, _cells(state, kept.count))
     mass = renewal.mass(tables, cells, chain, kept)
     possible = mass > _NEGLIGIBLE
     if seldom(not possible):
         kept = _recovered(cells, chain, belief.lag, gap, repeated)
         mass = renewal.mass(tables, cells, chain, kept)
-    scale, mean_lag, j = 1 / mass, 0.0, 0
+    scale, mean_lag, j = 1 / mass, renewal.ZERO, 0
     while j < _cells(state, kept.count):
         old, new, age = four(kept.start + j), four(belief.start + j), kept.low + j
         weight = first_of(cells.weight[old], kept.count - j) * scale

@@ -24,6 +24,8 @@ from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.compiling.lanes import Lanes, first_of, four, lanes, summed
 from aoi_core.model.laws import Tabulated, Uniform, survival
 
+ZERO = -0.0  # starts a sum. Unlike 0.0 it leaves every float as it is, so the compiler drops it
+
 
 @varying("weight", "lag")
 class Cells(NamedTuple):
@@ -143,7 +145,7 @@ def _generate_four(
     tables: Floats, cells: Cells, chain: Chain, window: Window, slots: int, age: int
 ) -> None:
     """`generated`, for four ages from `age` on: the estimator's hottest loop."""
-    weight = lag = lanes(0, 0, 0, 0)
+    weight = lag = lanes(ZERO, ZERO, ZERO, ZERO)
     step, j = chain.horizon + 1, 0
     while j < window.count:
         row = _arrival_at(chain, window.low + j, slots - age)
@@ -195,7 +197,7 @@ def expected(total: float, values: Lanes, tables: Floats, chain: Chain, age: int
 
 @inner
 def mass(tables: Floats, cells: Cells, chain: Chain, window: Window) -> float:
-    total, j = 0.0, 0
+    total, j = ZERO, 0
     while j < window.count:
         weight = first_of(cells.weight[four(window.start + j)], window.count - j)
         total = expected(total, weight, tables, chain, window.low + j)
@@ -217,7 +219,7 @@ def mean_ages(
     tables: Floats, cells: Cells, chain: Chain, window: Window, first: int
 ) -> tuple[Lanes, Lanes]:
     """E[z] in the eight slots from `first` slots after `window` on, all within the horizon."""
-    early = late = lanes(0, 0, 0, 0)
+    early = late = lanes(ZERO, ZERO, ZERO, ZERO)
     step, j = chain.horizon + 1, 0
     while j < window.count:
         row = chain.mean_age + (window.low + j) * step + first
