@@ -21,7 +21,7 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 QUICKSTART = ROOT / "experiments" / "quickstart.yaml"
 RELEASE = "e6eb785"
-FIGURES = [str(path) for path in sorted((ROOT / "experiments" / "paper").glob("*.yaml"))]
+FIVE = "mw-e,mw-enf,mw-f,mw-s,randomized"
 
 
 def wide(sources: int, channels: int) -> dict[str, Any]:
@@ -34,9 +34,10 @@ def wide(sources: int, channels: int) -> dict[str, Any]:
 _SHARES = {"from": 0.505, "to": 1, "step": 0.005}
 _GRID = {"network.uplink_reliability": _SHARES, "network.downlink_reliability": _SHARES}
 RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quickstart
-    "mw-e": {"slots": 500_000},
-    "mw-enf": {"policies": "mw-enf", "slots": 500_000},
-    "five policies": {"policies": "mw-e,mw-enf,mw-f,mw-s,randomized", "slots": 500_000},
+    "five policies, short": {"policies": FIVE, "slots": 300_000},  # first, so it is not tailored
+    "mw-e": {"slots": 10**6, "runs": 5},
+    "mw-enf": {"policies": "mw-enf", "slots": 10**6, "runs": 5},
+    "five policies": {"policies": FIVE, "slots": 10**6, "runs": 10},  # the paper's size
     "mw-learn": {"policies": "mw-learn", "slots": 500_000},
     "N = 100, K = 2": wide(100, 2),
     "N = 10,000, K = 2": wide(10_000, 2),
@@ -44,18 +45,19 @@ RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quick
     "N = 10,000, K = 2,500": wide(10_000, 2500),
     "agents": {"slots": 3000},
 }
-OTHERS = ("figures", "10,000 points", "commands", "demo")
+OTHERS = ("10,000 points", "commands", "demo")
+REPRODUCE = "reproduce"  # ten minutes for each round, so it is run only if named
 
 # Each side keeps one process, which does what it is asked for and answers with time and result.
 _WORKER = """
 import json, sys, time
 from aoi_testbed import load, run
 for line in sys.stdin:
-    files, overrides, backend = json.loads(line)
+    file, overrides, backend = json.loads(line)
     began = time.process_time()
-    done = [run(load(file, overrides), workers=1, backend=backend) for file in files]
+    done = run(load(file, overrides), workers=1, backend=backend)
     took = time.process_time() - began
-    results = [result for each in done for result in each.to_dict()["results"]]
+    results = done.to_dict()["results"]
     if backend:
         took = results[0]["details"][0]["timing"]["seconds"]
     print(json.dumps([took, [result["ewsaoi"] for result in results]]), flush=True)
@@ -70,34 +72,38 @@ def released_checkout() -> Iterator[Path]:
         yield Path(folder)
 
 
-def environment_of(checkout: Path) -> dict[str, str]:
+def environment_of(checkout: Path, cache: str) -> dict[str, str]:
     """With bytecode kept, as it is for most users."""
-    return os.environ | {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
+    settings = {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": cache}
+    return os.environ | settings | {"PYTHONDONTWRITEBYTECODE": ""}
 
 
-def compare_runs(checkouts: list[Path], rows: list[str], count: int) -> None:
+def compare_runs(checkouts: list[Path], rows: list[str], count: int, cache: str) -> None:
+    """A row's first round is reported apart, since it tailors the loops of long runs."""
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [
-        subprocess.Popen([sys.executable, "-c", _WORKER], cwd=c, env=environment_of(c), **pipes)
+        subprocess.Popen(
+            [sys.executable, "-c", _WORKER], cwd=c, env=environment_of(c, cache), **pipes
+        )
         for c in checkouts
     ]
     for row in rows:
-        if row == "figures":  # all that `reproduce` runs, with fewer slots
-            files, overrides = FIGURES, {"runs": 1, "slots": 30_000}
-        else:
-            files, overrides = [str(QUICKSTART)], {"runs": 1, "policies": "mw-e"} | RUNS[row]
+        overrides = {"runs": 1, "policies": "mw-e"} | RUNS[row]
         backend = "agents" if row == "agents" else None
         cores = os.sched_getaffinity(0)
         for worker in workers:
             # Both on one core, since the cores of a shared host differ in pace.
             os.sched_setaffinity(worker.pid, cores if backend else {min(cores)})
-            ask(worker, [files[:1], overrides | {"slots": 100}, backend])  # loads the kernels
-        request = [files, overrides, backend]
-        rounds = [[ask(worker, request) for worker in workers] for _ in range(count)]
-        (_, released), (_, ours) = rounds[0]
+            ask(
+                worker, [str(QUICKSTART), overrides | {"slots": 100, "runs": 1}, backend]
+            )  # compiles
+        request = [str(QUICKSTART), overrides, backend]
+        first, *rounds = [[ask(worker, request) for worker in workers] for _ in range(count + 1)]
+        (_, released), (_, ours) = rounds[-1]
         times = [(old[0], new[0]) for old, new in rounds]
         apart = max(abs(new / old - 1) for old, new in zip(released, ours, strict=True))
-        report(row, times, f"results differ by {apart:.2%}" if apart else "the same results")
+        remark = f"results differ by {apart:.2%}" if apart else "the same results"
+        report(row, times, f"{first[1][0] / first[0][0]:.2f} in the first round; {remark}")
     for worker in workers:
         worker.communicate()
 
@@ -148,7 +154,7 @@ def compare_demos(count: int) -> None:
             subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
             folders = os.environ["PATH"].split(os.pathsep)
             path = os.pathsep.join(f for f in folders if not Path(f, "..", "pyvenv.cfg").exists())
-            env = environment_of(Path(scratch)) | {"NUMBA_CACHE_DIR": scratch, "PATH": path}
+            env = environment_of(Path(scratch), scratch) | {"PATH": path}
             began = time.perf_counter()
             subprocess.run(["make", "demo"], cwd=scratch, env=env, capture_output=True, check=True)
             return time.perf_counter() - began
@@ -157,16 +163,35 @@ def compare_demos(count: int) -> None:
     report("demo", times, "the release plays ten times the slots, and draws nothing")
 
 
+def compare_reproductions(checkouts: list[Path], count: int) -> None:
+    """The whole command with its report, from an empty cache."""
+    times, figures = [], []
+    for checkout in checkouts * count:
+        with tempfile.TemporaryDirectory() as scratch:
+            seconds, printed = timed(checkout, scratch, ["reproduce", "--json"])
+        times.append(seconds)
+        rows = (row for each in json.loads(printed)["figures"].values() for row in each)
+        figures.append([row["ewsaoi"] for row in rows])
+    remark = (
+        f"{len(figures[0])} results, {'the same' if figures[0] == figures[1] else 'NOT the same'}"
+    )
+    report(REPRODUCE, list(zip(times[::2], times[1::2], strict=True)), remark)
+
+
 def command(checkout: Path, scratch: str, flags: list[str]) -> float:
+    return timed(checkout, scratch, ["run", str(QUICKSTART), *flags])[0]
+
+
+def timed(checkout: Path, scratch: str, words: list[str]) -> tuple[float, bytes]:
     began = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-m", "aoi_testbed", "run", QUICKSTART, *flags],
+    done = subprocess.run(
+        [sys.executable, "-m", "aoi_testbed", *words],
         cwd=scratch,
-        env=environment_of(checkout) | {"NUMBA_CACHE_DIR": scratch},
+        env=environment_of(checkout, scratch),
         capture_output=True,
         check=True,
     )
-    return time.perf_counter() - began
+    return time.perf_counter() - began, done.stdout
 
 
 def report(row: str, times: list[tuple[float, ...]], remark: str) -> None:
@@ -181,16 +206,18 @@ def report(row: str, times: list[tuple[float, ...]], remark: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"of: {'; '.join([*RUNS, *OTHERS])}")
+    parser.add_argument("rows", nargs="*", help=f"of: {'; '.join([*RUNS, *OTHERS, REPRODUCE])}")
     parser.add_argument("--rounds", type=int, default=5)
     given = parser.parse_args()
     chosen = given.rows or [*RUNS, *OTHERS]
-    with released_checkout() as release:
+    with released_checkout() as release, tempfile.TemporaryDirectory() as cache:
         both = [release, ROOT]
-        compare_runs(both, [row for row in chosen if row not in OTHERS[1:]], given.rounds)
+        compare_runs(both, [row for row in chosen if row in RUNS], given.rounds, cache)
         if "10,000 points" in chosen:
             compare_points(both, given.rounds)
         if "commands" in chosen:
             compare_commands(both, given.rounds)
+        if REPRODUCE in chosen:
+            compare_reproductions(both, given.rounds)
     if "demo" in chosen:
         compare_demos(given.rounds)

@@ -17,6 +17,7 @@ from typing import Any
 
 import gymnasium
 
+from aoi_core.compiling.tailoring.variants import WORTH_TAILORING
 from aoi_testbed import load, run
 
 QUICKSTART = Path(__file__).parent.parent / "experiments" / "quickstart.yaml"
@@ -79,6 +80,9 @@ def main() -> None:
     everyone = [*contenders.values(), bare := BareLoop()]
     for contender in everyone:
         contender.rate()  # loads the kernels, and gets past Gymnasium's checks of the first steps
+    for _ in range(WORTH_TAILORING // (given.envs * len(vector.actions)) + 1):
+        vector.rate()  # until its step is tailored, which `alone` then shares
+    bare.rate(WORTH_TAILORING)
     for _ in range(given.rounds):
         for contender in everyone:
             contender.rates.append(contender.rate())
