@@ -19,8 +19,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_TAILORS = "from aoi_core.compiling.tailoring.linking import IS_POSSIBLE; assert IS_POSSIBLE"
 NEEDS = {
     "gnuradio": ([sys.executable, "-c", "import gnuradio.gr"], "GNU Radio is not installed"),
+    "tailoring": ([sys.executable, "-c", _TAILORS], "this llvmlite is too old to tailor kernels"),
     "iio": ([sys.executable, "-c", "import adi, iio"], "libiio or pyadi-iio is not installed"),
     "netns": (["unshare", "--net", "ip", "link"], "network namespaces need root and iproute2"),
 }

@@ -1,4 +1,4 @@
-"""Two ways to put a function through LLVM, beside Numba's own.
+"""Three ways to put a function through LLVM, beside Numba's own.
 
 If a later Numba no longer calls the methods that they replace, the only loss is time.
 """
@@ -27,20 +27,28 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 
 class _ShortLoopsLibrary(JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
-        for function in module.functions:
-            if not function.is_declaration:
-                function.attributes.add("optsize")
-                function.attributes.add("noimplicitfloat")  # no vectors but the explicit ones
+        _give_attributes(module, "optsize", "noimplicitfloat")  # no vectors but the explicit ones
         super().add_ir_module(module)
 
 
 class _KeptAsWrittenLibrary(JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        _give_attributes(module, "inlinehint")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
         self._shared_module = self._final_module.clone()
         super()._optimize_final_module()
+
+
+def _give_attributes(module: Any, *names: str) -> None:
+    for function in module.functions:
+        if not function.is_declaration:
+            for name in names:
+                function.attributes.add(name)
 
 
 class _Pipeline(Compiler):

@@ -19,6 +19,8 @@ from sim_backend.stacking import arrays_in
 from tests.support.experiments import QUICKSTART
 from tests.support.paths import EXPERIMENTS, ROOT
 
+pytestmark = pytest.mark.tailoring
+LOAD = variants.Variant.load
 BURSTY = {"gilbert_elliott": {"good": 0.9, "bad": 0.2, "to_bad": 0.1, "to_good": 0.3}}
 MIXED = [{"uniform": [3, 11]}, {"bernoulli": 0.2}, {"periodic": 4}, {"pmf": {1: 0.5, 300: 0.5}}]
 SEVEN = {"sources": 7, "priority": 0.3, "uplink_reliability": 0.6}
@@ -47,9 +49,6 @@ def tailoring(monkeypatch):
         monkeypatch.setattr(compiled_loop, "FEWEST_TAILORED", 1)
 
     return switch
-
-
-LOAD = variants.Variant.load
 
 
 def made():
@@ -110,6 +109,15 @@ def test_short_runs_that_go_together_are_the_same_with_their_warm_up(tailoring):
     tailoring(True)
     assert numbers_of(run(short, workers=2)) == expected
     assert made() == [True, True]
+
+
+def test_a_run_goes_on_if_tailoring_fails(tailoring, monkeypatch):
+    tailoring(False)
+    expected = final_state("round-robin", SEVEN)
+    tailoring(True)
+    monkeypatch.delattr("llvmlite.binding.create_pipeline_tuning_options")
+    assert final_state("round-robin", SEVEN) == expected
+    assert made() == [False]
 
 
 def test_a_users_error_still_names_its_cause(tailoring, tmp_path):

@@ -27,7 +27,7 @@ _DEEPEST = 4  # calls by address, one within the other
 IS_POSSIBLE = all(
     hasattr(getattr(binding, "ModulePassManager", None), f"add_{name}_pass") for name in _CLEANING
 ) and hasattr(binding, "create_pass_builder")
-"""An old llvmlite lacks these passes. The general kernels then do all the work."""
+"""The llvmlite of Numba before 0.62 lacks these passes. The general kernels then do all the work."""
 
 
 def linked(name: str, kernel: Any, given: Sequence[Any], pattern: Pattern) -> Any:
@@ -53,6 +53,7 @@ def linked(name: str, kernel: Any, given: Sequence[Any], pattern: Pattern) -> An
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != name:
             value.linkage = "internal"
+    module.verify()  # which raises, where the optimiser would end the process
     _optimise(module, name, context.codegen()._tm)
     if any(function.name == _UNREACHED for function in module.functions):
         return None
@@ -123,14 +124,14 @@ def _declared(module: Any, compiled: Any) -> Any:
 
 
 def _inlinable(compiled: Any) -> Any:
-    """Its code, without what held while it was general. llvmlite can remove that only as text."""
+    """Its code, without what held while it was general. llvmlite can change that only as text.
+
+    Every function of `pipelines.ShortLoops` or `pipelines.KeptAsWritten` has one of the attributes.
+    """
     text = str(compiled.library._get_module_for_linking())
     text = re.sub(r", !(?:invariant\.load|llvm\.loop) !\d+", "", text)  # the words are now written
-    text = re.sub(r" (?:optsize|noimplicitfloat|noinline)\b", " alwaysinline", text)
-    text = text.replace(f"fastcc i64 @{ASKER}", f"i64 @{ASKER}")
-    module = binding.parse_assembly(text)
-    module.get_function(compiled.fndesc.llvm_func_name).add_function_attribute("alwaysinline")
-    return module
+    text = re.sub(r" (?:optsize|noimplicitfloat|noinline|inlinehint)\b", " alwaysinline", text)
+    return binding.parse_assembly(text.replace(f"fastcc i64 @{ASKER}", f"i64 @{ASKER}"))
 
 
 def _answer_askers(caller: Any, part: Any) -> set[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,10 +31,10 @@ class Variant:
     pattern: Pattern
     address: int = 0  # of its machine code, once there is some
     slots: int = 0  # that the general kernel has played in its place
-    is_impossible: bool = False
+    was_tried: bool = False
 
     def load(self) -> None:
-        with global_compiler_lock:
+        with global_compiler_lock, suppress(Exception):
             if not self.address and (saved := self.kernel._cache.load_extra(self._name)):
                 self._take(self.kernel.targetctx.codegen().unserialize_library(saved))
 
@@ -44,7 +45,7 @@ class Variant:
         """
         self.slots += slots
         is_due = max(self.slots, planned) >= WORTH_TAILORING
-        if is_due and not (self.address or self.is_impossible) and _making.acquire(blocking=False):
+        if is_due and not (self.address or self.was_tried) and _making.acquire(blocking=False):
             try:
                 self.load()  # another process may have made it
                 if not self.address:
@@ -55,8 +56,9 @@ class Variant:
     def _make(self) -> None:
         from aoi_core.compiling.tailoring import linking
 
-        with global_compiler_lock, STOPWATCH.running():
-            self.is_impossible = True
+        # If a later Numba or LLVM refuses any of this, the only loss is time.
+        with global_compiler_lock, STOPWATCH.running(), suppress(Exception):
+            self.was_tried = True
             if not linking.IS_POSSIBLE:
                 return
             self.kernel.compile(self.kinds)

@@ -17,6 +17,7 @@ from aoi_core.compiling.references import Reference
 from aoi_core.compiling.tailoring.linking import linked
 from aoi_core.compiling.tailoring.patterns import Copy, Offset, pattern_of, stacked_pattern
 
+pytestmark = pytest.mark.tailoring
 NAMES = (f"tailored_in_a_test_{number}" for number in itertools.count())
 
 
