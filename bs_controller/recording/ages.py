@@ -18,7 +18,7 @@ from bs_controller.recording.teeth import Teeth, close_tooth
 
 BATCHES = 20  # equal stretches of a run, whose means give a single run its interval
 
-_BLOCK, _WORD = 256, 64  # timestamps that are noted before they are counted, and compared at once
+_BLOCK, _WORD = 240, 60  # timestamps that are noted before they are counted, and compared at once
 _BLOCK_SO_FAR = record([("cells", "i8"), ("first_slot", "i8")])
 
 
@@ -89,7 +89,7 @@ def _count_block(ages: Ages) -> None:
 def _close_teeth(teeth: Teeth, noted: Ints, cells: int, first_slot: int) -> None:
     count, first = len(teeth.scores), 0
     while first < cells:
-        same = -1 << (cells - first) if cells - first < _WORD else 0
+        same = -1 << int(min(cells - first, _WORD))  # the bits beyond these cells
         for j in range(0, _WORD, 4):
             same |= bits_equal(noted[four(first + j)], noted[four(first + j + count)]) << j
         ended = ~same

@@ -27,7 +27,7 @@ _DEEPEST = 4  # calls by address, one within the other
 IS_POSSIBLE = all(
     hasattr(getattr(binding, "ModulePassManager", None), f"add_{name}_pass") for name in _CLEANING
 ) and hasattr(binding, "create_pass_builder")
-"""The llvmlite of Numba before 0.62 lacks these passes. The general kernels then do all the work."""
+"""Numba before 0.62 has an llvmlite without these passes. The general kernels then do the work."""
 
 
 def linked(name: str, kernel: Any, given: Sequence[Any], pattern: Pattern) -> Any:

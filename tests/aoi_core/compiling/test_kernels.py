@@ -177,7 +177,7 @@ def test_the_demos_precompiling_needs_few_libraries_and_leaves_nothing_to_compil
 def test_a_kernel_that_was_edited_beside_an_open_session_is_not_remembered(checkout):
     (path,) = checkout.rglob("streams.py")
     original = path.read_text()
-    edited = original.replace("2.0**-53", "2.0**-54")
+    edited = original.replace("2.0**53", "2.0**54")
     session = "from aoi_core.fingerprint import fingerprint; fingerprint('aoi_core')\n"
     session += f"import pathlib; pathlib.Path({str(path)!r}).write_text({edited!r})"
     halved = float(output_in(checkout, session + DRAW).split()[0])
