@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import numpy_loop
 
+from aoi_core.compiling.tailoring.variants import WORTH_TAILORING
 from aoi_testbed import load, run
 
 QUICKSTART = Path(__file__).parent.parent / "experiments" / "quickstart.yaml"
@@ -39,6 +40,8 @@ def per_slot(slots: int, **network: Any) -> float:
 
 
 def against_numpy(policy: str) -> None:
+    for network in ({}, {"generation": {"uniform": [20, 40]}}, {"grant_lead": 8}):
+        per_slot(WORTH_TAILORING, policy=policy, **network)  # tailors the loop
     network = np.array([4.0, 3, 2, 1, 5, 4, 1, 2]), np.arange(1, 9) / 8, 0.8, 5, (2, 4), 2
     rounds = [  # in turn, so that a change in the machine's pace meets them all alike
         (
