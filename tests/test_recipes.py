@@ -45,7 +45,8 @@ def test_one_edit_of_the_buffer_changes_every_backend(tmp_path, backend):
     (code,) = blocks("extending.md", "A source's buffer")
     lines = path.read_text("utf-8").splitlines(keepends=True)
     (row,) = [n for n, line in enumerate(lines) if line.lstrip().startswith("buffers.coming[")]
-    lines[row] = textwrap.indent(code, " " * 12) + " " * 4 + lines[row]
+    indent = lines[row].partition("buffers")[0]
+    lines[row] = textwrap.indent(code, indent) + " " * 4 + lines[row]
     path.write_text("".join(lines), "utf-8")
     network = {"sources": 1, "channels": 1, "generation": {"periodic": 3}}
     experiment = {"slots": 60, "warmup": 6, "policies": "round-robin", "network": network}
