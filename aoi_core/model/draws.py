@@ -17,7 +17,7 @@ from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
 from aoi_core.model.network import Network
-from aoi_core.model.streams import WHOLE_DRAWS, Purpose, all_stream_keys, uniform, whole_draw
+from aoi_core.model.streams import WHOLE_DRAWS, Purpose, all_stream_keys, uniform, uniform_in_parts, whole_draw
 
 _FIXED, _UNIFORM, _GEOMETRIC, _TABLE = range(4)
 _DRAW = record([("kind", "i4"), ("count", "i4"), ("start", "i8"), ("scale", "f8")])
@@ -129,7 +129,7 @@ def draw(sampler: Sampler, source: int, counter: int) -> int:
 
 @inner
 def _uniform_value(low: int, count: float, chance: float) -> int:
-    return low + int(chance * count)
+    return low + np.int32(chance * count)
 
 
 @inner
@@ -139,7 +139,7 @@ def draw_many(sampler: Sampler, source: int, first: int, values: Ints, count: in
         law = sampler.laws[at(source)]
         key, low, size = sampler.keys[at(source)], law.start, law.scale
         for j in range(count):
-            values[at(j)] = _uniform_value(low, size, uniform(key, first + j))
+            values[at(j)] = _uniform_value(low, size, uniform_in_parts(key, first + j))
     else:
         for j in range(count):
             values[at(j)] = draw(sampler, source, first + j)

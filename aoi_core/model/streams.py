@@ -56,6 +56,13 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 
 @inner
+def uniform_in_parts(key: np.uint64, counter: int) -> float:
+    whole = _bits(key, counter)
+    high = np.uint64((whole >> np.uint64(12)) | np.uint64(0x3FF << 52)).view(np.float64)
+    return (high - 1.0) + (2.0**-53 if whole & np.uint64(1 << 11) else 0.0)
+
+
+@inner
 def whole_draw(key: np.uint64, counter: int) -> np.int64:
     """The same draw times `WHOLE_DRAWS`, which is known sooner."""
     return np.int64(_bits(key, counter) >> np.uint64(11))

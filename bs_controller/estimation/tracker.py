@@ -16,7 +16,7 @@ import numpy as np
 from aoi_core.arrays import Floats, Index, Ints, copy_of, few_remembered, record, row, varying
 from aoi_core.compiling.branches import choose, seldom
 from aoi_core.compiling.kernels import apart, at, inner, kernel
-from aoi_core.compiling.lanes import Where, four
+from aoi_core.compiling.lanes import Where, four, lowest_bit
 from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.laws import Delay
@@ -33,6 +33,7 @@ from bs_controller.estimation.beliefs import (
 from bs_controller.estimation.prediction import Pending
 
 NONE = -1  # the end of a list in the log, or the wait of a source without feedback
+_BITS = 62  # so many sources can be marked in one number
 _CACHED_SOURCES = 512  # about so many fit in a core's own cache
 
 PATH = record(
@@ -226,14 +227,18 @@ def _acknowledge_late(tracker: Tracker, source: int, timestamp: int) -> None:
 @kernel
 def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> None:
     """Write t − τ̂S(t) and t − τ̂D(t+θ) of every source. Call it for every slot t, in order."""
-    listed, size, count = tracker.listed, 0, len(lag)
-    for source in range(count):  # one unpredictable branch, not one for each source
-        listed[at(size)] = source
-        size += tracker.due[source] <= slot
-    for place in range(size):
-        if count > _CACHED_SOURCES:
-            prefetch_ahead(tracker, listed, place, size)
-        _update(tracker, at(listed[place]), slot)
+    count, place = len(lag), 0
+    is_few = count <= _BITS
+    # Either has one unpredictable branch, not one for each source.
+    left = _bits_due(tracker, slot) if is_few else _list_due(tracker, slot)
+    while left:
+        if is_few:
+            source, left = lowest_bit(left), left & (left - 1)
+        else:
+            if count > _CACHED_SOURCES:
+                prefetch_ahead(tracker, tracker.listed, place, place + left)
+            source, place, left = tracker.listed[at(place)], place + 1, left - 1
+        _update(tracker, at(source), slot)
     ahead, source = tracker.forecasts[beliefs.ring_row(slot)], 0
     while source + 4 <= count:
         _read_off(tracker, ahead, slot, source_age, lag, four(source))
@@ -241,6 +246,24 @@ def estimate(tracker: Tracker, slot: int, source_age: Floats, lag: Floats) -> No
     while source < count:
         _read_off(tracker, ahead, slot, source_age, lag, at(source))
         source += 1
+
+
+@inner
+def _bits_due(tracker: Tracker, slot: int) -> int:
+    bits, last = 0, len(tracker.due) - 1
+    for source in range(last + 1):
+        bits = 2 * bits + int(at(tracker.due[at(last - source)]) <= at(slot))
+    return bits
+
+
+@inner
+def _list_due(tracker: Tracker, slot: int) -> int:
+    """Returns how many sources it put in `listed`."""
+    size = 0
+    for source in range(len(tracker.due)):
+        tracker.listed[at(size)] = source
+        size += tracker.due[source] <= slot
+    return size
 
 
 @inner

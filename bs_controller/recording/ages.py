@@ -19,6 +19,7 @@ from bs_controller.recording.teeth import Teeth, close_tooth
 BATCHES = 20  # equal stretches of a run, whose means give a single run its interval
 
 _BLOCK, _WORD = 240, 60  # timestamps that are noted before they are counted, and compared at once
+_EXACT_SUMS = 2.0**53  # of whole numbers, in floats
 _BLOCK_SO_FAR = record([("cells", "i8"), ("first_slot", "i8")])
 
 
@@ -80,7 +81,8 @@ def _count_block(ages: Ages) -> None:
     block, count = ages.block[0], len(ages.priority)
     cells, slot = block.cells, block.first_slot
     _close_teeth(ages.teeth, ages.noted, cells, slot)
-    _add_to_batches(ages, cells, slot)
+    if not _add_by_source(ages, cells, slot):
+        _add_by_slot(ages, cells, slot)
     _copy(ages.noted, cells, ages.noted, 0, count)
     block.cells, block.first_slot = 0, slot + cells // count
 
@@ -102,7 +104,28 @@ def _close_teeth(teeth: Teeth, noted: Ints, cells: int, first_slot: int) -> None
 
 
 @inner
-def _add_to_batches(ages: Ages, cells: int, slot: int) -> None:
+def _add_by_source(ages: Ages, cells: int, slot: int) -> bool:
+    """Quicker than `_add_by_slot`. It refuses, unless the order of the sum cannot matter."""
+    priority, noted, count = ages.priority, ages.noted, len(ages.priority)
+    batch, done = divmod(slot - ages.first_slot, ages.batch_slots)
+    rows, total = cells // count, ages.batches[at(batch)]
+    if count % 4 or rows == 1 or done + rows > ages.batch_slots:
+        return False
+    for source in range(count):
+        if priority[source] != np.floor(priority[source]):
+            return False
+    for j in range(0, count, 4):
+        sums, row = rows * slot + rows * (rows - 1) // 2 - noted[four(count + j)], 2 * count
+        while row <= cells:
+            sums, row = sums - noted[four(row + j)], row + count
+        total = summed(total, priority[four(j)] * sums)
+    if total < _EXACT_SUMS:
+        ages.batches[at(batch)] = total
+    return total < _EXACT_SUMS
+
+
+@inner
+def _add_by_slot(ages: Ages, cells: int, slot: int) -> None:
     priority, noted, count = ages.priority, ages.noted, len(ages.priority)
     batch, done = divmod(slot - ages.first_slot, ages.batch_slots)
     row, total = count, ages.batches[at(batch)]

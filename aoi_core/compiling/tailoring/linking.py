@@ -160,7 +160,7 @@ def _optimise(module: Any, name: str, machine: Any) -> None:
     def builder(*, unrolls: bool) -> Any:
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_unrolling, options.loop_interleaving = unrolls, False
-        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_vectorization, options.slp_vectorization = True, True
         return binding.create_pass_builder(machine, options)
 
     cleaning = binding.create_new_module_pass_manager()
