@@ -11,7 +11,7 @@ from aoi_core.backend import IDLE, Heard, Observation
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
-from aoi_core.model.network import Network
+from aoi_core.model.network import Network, Source
 from aoi_core.model.streams import Purpose, stream_keys, uniform
 from bs_controller.estimation import prediction, tracker
 from bs_controller.estimation.beliefs import LATEST
@@ -44,7 +44,7 @@ class Station(NamedTuple):
     @classmethod
     def of(cls, assumed: Network, policy: Policy, seed: int, run: int, last_slot: int) -> Station:
         sources, channels = assumed.sources, assumed.channels
-        modelled = sources if policy.estimates else sources[:1]
+        modelled = sources if policy.estimates else (Source(),)  # so one loop fits all laws
         return cls(
             known=View.of(assumed, run),
             tracker=Tracker.of(

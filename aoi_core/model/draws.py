@@ -17,7 +17,14 @@ from aoi_core.compiling.kernels import at, inner, kernel
 from aoi_core.model.laws import Bernoulli, Law, Uniform
 from aoi_core.model.loss_models import GilbertElliott, LossModel, Memoryless, Replay
 from aoi_core.model.network import Network
-from aoi_core.model.streams import WHOLE_DRAWS, Purpose, all_stream_keys, uniform, uniform_in_parts, whole_draw
+from aoi_core.model.streams import (
+    WHOLE_DRAWS,
+    Purpose,
+    all_stream_keys,
+    uniform,
+    uniform_in_parts,
+    whole_draw,
+)
 
 _FIXED, _UNIFORM, _GEOMETRIC, _TABLE = range(4)
 _DRAW = record([("kind", "i4"), ("count", "i4"), ("start", "i8"), ("scale", "f8")])
@@ -129,7 +136,7 @@ def draw(sampler: Sampler, source: int, counter: int) -> int:
 
 @inner
 def _uniform_value(low: int, count: float, chance: float) -> int:
-    return low + np.int32(chance * count)
+    return low + int(np.int32(chance * count))  # unlike int64, int32 has a vector conversion
 
 
 @inner

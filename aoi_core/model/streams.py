@@ -15,6 +15,7 @@ from aoi_core.compiling.kernels import INTERPRETED, inner, kernel
 
 WHOLE_DRAWS = 2.0**53
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ONE = np.float64(1).view(np.uint64)
 
 
 class Purpose(IntEnum):
@@ -57,9 +58,10 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 @inner
 def uniform_in_parts(key: np.uint64, counter: int) -> float:
-    whole = _bits(key, counter)
-    high = np.uint64((whole >> np.uint64(12)) | np.uint64(0x3FF << 52)).view(np.float64)
-    return (high - 1.0) + (2.0**-53 if whole & np.uint64(1 << 11) else 0.0)
+    """`uniform`, for a vectorised loop: most processors convert only one integer at a time."""
+    bits = _bits(key, counter)
+    one_more = np.uint64((bits >> np.uint64(12)) | _ONE).view(np.float64)  # but for the last bit
+    return float(one_more) - 1.0 + (1 / WHOLE_DRAWS if bits & np.uint64(1 << 11) else 0.0)
 
 
 @inner

@@ -4,9 +4,12 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
+from aoi_core.compiling.references import by_reference
+from bs_controller.recording.ages import Ages, count_noted, note
 from tests.support.experiments import played, scenario_of
 from tests.support.paths import ROOT
 
@@ -40,8 +43,33 @@ def check(sources, slots):
     assert recorder.ewsaoi(slots) == pytest.approx(weighted.mean(), rel=1e-12)
 
 
+@pytest.mark.parametrize("sources", [4, 7, 8, 64, 120, 240])
+@pytest.mark.parametrize("priority", [3, 0.1, 999_999_937])
+def test_a_batch_is_added_up_slot_by_slot_to_the_last_bit(sources, priority):
+    check_order(sources, priority)
+
+
+def check_order(sources, priority):
+    """The largest priority, with these old packets, takes a sum beyond what a float holds whole."""
+    priorities, slots = np.arange(sources) + float(priority), range(10**5, 10**5 + 2010)
+    held = np.maximum.accumulate(np.random.default_rng(1).integers(0, 99, (len(slots), sources)))
+    ages, expected = Ages.of(priorities, slots), [0.0] * 20
+    _note_all(by_reference(ages), held)
+    for row, (slot, timestamps) in enumerate(zip(slots, held, strict=True)):
+        expected[row // 101] += np.cumsum(priorities * (slot - timestamps))[-1]
+    assert ages.batches.tolist() == expected
+
+
+@numba.njit
+def _note_all(ages, held):
+    for row in range(len(held)):
+        note(ages, held[row])
+    count_noted(ages)
+
+
 def test_so_they_do_without_the_compiler():
-    code = "from tests.bs_controller.test_ages import check; check(7, 60); check(65, 60)"
+    code = "from tests.bs_controller.test_ages import *; check(7, 60); check(65, 60)"
+    code += "; check_order(8, 3)"
     env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=env, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()

@@ -147,7 +147,19 @@ def test_exact_when_acknowledgements_get_lost(law, downlink, ack_chance, recepti
 
 @given(networks())
 def test_a_run_estimates_each_source_as_the_public_estimator_does(network):
-    trace = played(scenario_of(network, 150)).recorder.trace
+    assert_estimated_apart(network, 150)
+
+
+@pytest.mark.parametrize("sources", [62, 63, 513])
+def test_so_it_does_where_due_sources_are_found_in_another_way(sources):
+    each = {"generation": {"uniform": [2, 4]}, "downlink_reliability": 0.7}
+    each |= {"delay": 1, "feedback_delay": 2}
+    network = {key: [value] * sources for key, value in each.items()}
+    assert_estimated_apart(network | {"sources": sources, "channels": sources // 3}, 20)
+
+
+def assert_estimated_apart(network, slots):
+    trace = played(scenario_of(network, slots)).recorder.trace
     for i in range(network["sources"]):
         keys = ("generation", "downlink_reliability", "delay", "feedback_delay")
         estimator, acks = Estimator(*(network[key][i] for key in keys)), {}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from aoi_core.compiling.references import by_reference
 from aoi_core.model.buffers import Buffers, advance
 from aoi_core.model.draws import Draws, draw, passes
-from aoi_core.model.streams import Purpose, stream_keys, uniform
+from aoi_core.model.streams import Purpose, stream_keys, uniform, uniform_in_parts
 from tests.support.experiments import laws, scenario_of
 
 ONE = {"sources": 1, "channels": 1, "generation": {"periodic": 1}}
@@ -24,6 +24,12 @@ def test_a_link_passes_exactly_the_draws_below_its_reliability(slot):
         for p in reliabilities
     ]
     assert [passes(by_reference(link), 0, slot) for link in links] == [False, False, True, True]
+
+
+@given(st.integers(0, 2**63), st.integers(0, 10**12))
+def test_a_draw_in_parts_is_the_same_to_its_last_bit(key, counter):
+    with np.errstate(over="ignore"):
+        assert uniform_in_parts(np.uint64(key), counter) == uniform(np.uint64(key), counter)
 
 
 @given(st.lists(laws, min_size=1, max_size=9))
