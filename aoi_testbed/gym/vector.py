@@ -24,8 +24,8 @@ from aoi_testbed.gym.arguments import (
     single_point,
     spaces_of,
 )
+from aoi_testbed.processes import usable_cores
 from aoi_testbed.running.runner import RunOptions
-from aoi_testbed.running.workers import usable_cores
 from bs_controller.policies.features import Features
 from sim_backend.batch import Batch
 

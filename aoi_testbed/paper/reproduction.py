@@ -11,6 +11,7 @@ from aoi_core.errors import InputError
 from aoi_testbed.api import load
 from aoi_testbed.cli.progress import Progress
 from aoi_testbed.paper import claims as paper
+from aoi_testbed.processes import usable_cores
 from aoi_testbed.report.arrangement import ReportOptions
 from aoi_testbed.report.content import Part, Section, Table
 from aoi_testbed.report.page import PAGE, write_report
@@ -57,9 +58,15 @@ def reproduce(
                 return Reproduction(datasets, interrupted=interrupted, claims=[], page=None)
             points += paper.paper_points(figure, experiment, datasets[figure])
         claims = paper.judge(points)
-        opening = [_claims_section(claims, quick)]
-        results = list(datasets.values())
-        write_report(results, out / "report", ReportOptions(), warn, title=_TITLE, opening=opening)
+        write_report(
+            list(datasets.values()),
+            out / "report",
+            ReportOptions(),
+            warn,
+            title=_TITLE,
+            opening=[_claims_section(claims, quick)],
+            workers=options.workers or usable_cores(),
+        )
     return Reproduction(datasets, interrupted=False, claims=claims, page=out / "report" / PAGE)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,6 @@ from aoi_core import __version__
 from aoi_core.errors import InputError
 from aoi_testbed.report.arrangement import ReportOptions, check_options
 from aoi_testbed.report.content import MOST_ROWS, Section
-from aoi_testbed.report.figures.style import paper_style
 from aoi_testbed.report.sections import sections_of
 from aoi_testbed.results import store
 from aoi_testbed.results.statistics import Dataset
@@ -33,6 +31,7 @@ def write_report(
     *,
     title: str | None = None,
     opening: Sequence[Section] = (),
+    workers: int = 1,
 ) -> int:
     """Write the page and its figures into `out`, and return the number of figures.
 
@@ -40,10 +39,8 @@ def write_report(
     """
     check_options(options, datasets)
     _earlier_files(out)  # refuse before the work
-    with paper_style(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        sections = sections_of(datasets, options, opening)
-    for message in dict.fromkeys(_explained(str(warning.message)) for warning in caught):
+    sections, warned = sections_of(datasets, options, opening, workers)
+    for message in dict.fromkeys(map(_explained, warned)):
         warn(message)
     files = {
         f"{section.stem}-{chart.name}.{suffix}": chart.files[suffix]

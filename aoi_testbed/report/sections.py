@@ -6,10 +6,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from aoi_testbed.report.arrangement import Arrangement, ReportOptions
 from aoi_testbed.report.comparison import comparison_section
 from aoi_testbed.report.content import Section
+from aoi_testbed.report.drawing import draw_all
 from aoi_testbed.report.failures import failures_part
 from aoi_testbed.report.figures.curves import aoi_part, penalty_part
 from aoi_testbed.report.figures.differences import differences_part, penalty_differences_part
@@ -30,22 +32,22 @@ _LONGEST_LISTING = 20_000
 
 
 def sections_of(
-    datasets: list[Dataset], options: ReportOptions, opening: Sequence[Section]
-) -> list[Section]:
-    """One for each directory, and one more that sets several side by side.
+    datasets: list[Dataset], options: ReportOptions, opening: Sequence[Section], workers: int
+) -> tuple[list[Section], list[str]]:
+    """One for each directory, and one more that sets several side by side; and any warnings.
 
-    That one opens the page, unless `opening` does: then it closes it.
+    The last opens the page, unless `opening` does: then it closes it.
     """
     titles = _titles(datasets)
     arrangements = [
         Arrangement(data, title, options) for data, title in zip(datasets, titles, strict=True)
     ]
     stems = _distinct(map(_stem, titles), "{}-{}", taken={"compared", "claims"})
-    sections = [
-        _section(arranged, stem) for arranged, stem in zip(arrangements, stems, strict=True)
-    ]
-    compared = [section] if (section := comparison_section(arrangements)) else []
-    return [*opening, *sections, *compared] if opening else [*compared, *sections]
+    makers = [partial(_section, *each) for each in zip(arrangements, stems, strict=True)]
+    drawn = draw_all([*makers, partial(comparison_section, arrangements)], workers)
+    *own, compared = (section for section, _ in drawn)
+    sections = [*opening, *own, compared] if opening else [compared, *own]
+    return list(filter(None, sections)), [text for _, warned in drawn for text in warned]
 
 
 def _titles(datasets: list[Dataset]) -> list[str]:

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import signal
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
@@ -16,6 +12,7 @@ from queue import Empty, SimpleQueue
 
 from aoi_core.errors import AoiError
 from aoi_core.files.policies.policy_choice import PolicyChoice
+from aoi_testbed.processes import process_pool, usable_cores
 from aoi_testbed.results.schema import Run
 from aoi_testbed.results.store import DiskError
 from aoi_testbed.running.short_runs import can_go_together, execute_together
@@ -40,12 +37,6 @@ class Pool:
     submit: Callable[[Batch], Future[list[Outcome]]]
     width: Callable[[], int]  # how many batches to keep submitted
     can_stop: bool = False  # if not, its runs can only be abandoned
-
-
-def usable_cores() -> int:
-    from loky import cpu_count  # it heeds affinity and container quotas
-
-    return int(cpu_count())
 
 
 def outcomes(
@@ -192,42 +183,6 @@ def _in_processes(waiting: deque[Batch], count: int, context: RunContext) -> Ite
 
 @contextmanager
 def _processes(count: int, context: RunContext) -> Iterator[Pool]:
-    from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
-
-    executor = ProcessPoolExecutor(count, initializer=_init_worker, initargs=(os.getpid(),))
     in_worker = RunContext(directory=context.directory, trace=context.trace)
-
-    def submit(batch: Batch) -> Future[list[Outcome]]:
-        with _ctrl_c_held_back():  # the first call starts the workers
-            return executor.submit(attempt_all, batch, in_worker)
-
-    try:
-        yield Pool(submit=submit, width=lambda: count)
-    finally:
-        executor.shutdown(wait=True, kill_workers=True)
-
-
-@contextmanager
-def _ctrl_c_held_back() -> Iterator[None]:
-    """A process inherits the block, so Ctrl-C cannot hit it before `_init_worker` has run."""
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # loky would start it later, and that lifts the block
-    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
-
-
-def _init_worker(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
-    threading.Thread(target=watch, daemon=True).start()
+    with process_pool(count) as submit:
+        yield Pool(submit=lambda batch: submit(attempt_all, batch, in_worker), width=lambda: count)

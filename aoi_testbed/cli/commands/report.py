@@ -32,6 +32,7 @@ def command(
 
     extras.require("report", "A report")
 
+    from aoi_testbed.processes import usable_cores
     from aoi_testbed.report.arrangement import ReportOptions
     from aoi_testbed.report.page import PAGE, write_report
     from aoi_testbed.results.statistics import Dataset
@@ -48,6 +49,7 @@ def command(
         out,
         ReportOptions(x=x, policy=policy, point=point, first_slot=first_slot, policies=chosen),
         lambda message: print(f"Warning: {message}", file=sys.stderr),
+        workers=usable_cores(),
     )
     print(f"Wrote {out / PAGE}, and {counted(figures, 'figure')} beside it as PDF and PNG.")
 

@@ -12,6 +12,7 @@ from typer import Option
 
 from aoi_core.errors import InputError
 from aoi_testbed.cli import flags
+from aoi_testbed.cli.garbage_collection import collect_garbage_rarely
 
 if TYPE_CHECKING:
     from aoi_testbed.paper.reproduction import Reproduction
@@ -31,6 +32,7 @@ def command(
     from aoi_testbed import extras
 
     began = time.monotonic()
+    collect_garbage_rarely()  # before the imports, which load Numba
     extras.require("report", "The reproduction's report")
     if resume and out is None:
         raise InputError("--resume needs the directory to go on in. Give --out.")

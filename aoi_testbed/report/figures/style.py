@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -69,10 +70,10 @@ _SETTINGS = {
     **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
     **{f"{axis}tick.minor.size": 0 for axis in "xy"},
 }
-_UNDATED: dict[str, dict[str, None]] = {
-    "pdf": {"CreationDate": None},
-    "svg": {"Date": None},
-    "png": {},
+_FORMATS: dict[str, dict[str, Any]] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+    "png": {"pil_kwargs": {"compress_type": zlib.Z_RLE}},  # quicker, for a slightly larger file
 }
 
 
@@ -246,9 +247,9 @@ def whole_ticks(axis: Axis, most: int = 8) -> None:
 def render(figure: Figure, name: str, caption: str) -> Chart:
     """The figure as PDF, SVG and PNG, undated so that the same results give the same bytes."""
     files = {}
-    for suffix, metadata in _UNDATED.items():
+    for suffix, options in _FORMATS.items():
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=suffix, dpi=PNG_DPI, metadata=metadata)
+        figure.savefig(buffer, format=suffix, dpi=PNG_DPI, **options)
         figure.set_layout_engine(None)  # laid out once, which is half of the time
         files[suffix] = buffer.getvalue()
     return Chart(name, caption, files)
