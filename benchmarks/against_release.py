@@ -46,7 +46,6 @@ RUNS: dict[str, dict[str, Any]] = {  # overrides of one run of mw-e on the quick
     "agents": {"slots": 3000},
 }
 OTHERS = ("10,000 points", "commands", "demo")
-REPRODUCE = "reproduce"  # ten minutes for each round, so it is run only if named
 
 # Each side keeps one process, which does what it is asked for and answers with time and result.
 _WORKER = """
@@ -163,35 +162,16 @@ def compare_demos(count: int) -> None:
     report("demo", times, "the release plays ten times the slots, and draws nothing")
 
 
-def compare_reproductions(checkouts: list[Path], count: int) -> None:
-    """The whole command with its report, from an empty cache."""
-    times, figures = [], []
-    for checkout in checkouts * count:
-        with tempfile.TemporaryDirectory() as scratch:
-            seconds, printed = timed(checkout, scratch, ["reproduce", "--json"])
-        times.append(seconds)
-        rows = (row for each in json.loads(printed)["figures"].values() for row in each)
-        figures.append([row["ewsaoi"] for row in rows])
-    remark = (
-        f"{len(figures[0])} results, {'the same' if figures[0] == figures[1] else 'NOT the same'}"
-    )
-    report(REPRODUCE, list(zip(times[::2], times[1::2], strict=True)), remark)
-
-
 def command(checkout: Path, scratch: str, flags: list[str]) -> float:
-    return timed(checkout, scratch, ["run", str(QUICKSTART), *flags])[0]
-
-
-def timed(checkout: Path, scratch: str, words: list[str]) -> tuple[float, bytes]:
     began = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-m", "aoi_testbed", *words],
+    subprocess.run(
+        [sys.executable, "-m", "aoi_testbed", "run", str(QUICKSTART), *flags],
         cwd=scratch,
         env=environment_of(checkout, scratch),
         capture_output=True,
         check=True,
     )
-    return time.perf_counter() - began, done.stdout
+    return time.perf_counter() - began
 
 
 def report(row: str, times: list[tuple[float, ...]], remark: str) -> None:
@@ -206,7 +186,7 @@ def report(row: str, times: list[tuple[float, ...]], remark: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"of: {'; '.join([*RUNS, *OTHERS, REPRODUCE])}")
+    parser.add_argument("rows", nargs="*", help=f"of: {'; '.join([*RUNS, *OTHERS])}")
     parser.add_argument("--rounds", type=int, default=5)
     given = parser.parse_args()
     chosen = given.rows or [*RUNS, *OTHERS]
@@ -217,7 +197,5 @@ if __name__ == "__main__":
             compare_points(both, given.rounds)
         if "commands" in chosen:
             compare_commands(both, given.rounds)
-        if REPRODUCE in chosen:
-            compare_reproductions(both, given.rounds)
     if "demo" in chosen:
         compare_demos(given.rounds)

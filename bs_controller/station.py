@@ -8,6 +8,7 @@ import numpy as np
 
 from aoi_core.arrays import Floats, Ints, Keys, record
 from aoi_core.backend import IDLE, Heard, Observation
+from aoi_core.compiling.branches import choose
 from aoi_core.compiling.kernels import apart, at, inner, kernel
 from aoi_core.compiling.prefetching import AHEAD, prefetch
 from aoi_core.model.loss_models import GilbertElliott, as_two_states
@@ -130,7 +131,7 @@ def observe(station: Station, observation: Observation, slot: int) -> None:
     for k in range(len(grants)):  # without a branch, which a lossy link makes unpredictable
         through = observation.heard[k] != Heard.NOTHING
         source = at(max(grants[k], 0))  # an idle channel leaves source 0 as it is
-        view.last_heard[source] = max(view.last_heard[source], slot * through)
+        view.last_heard[source] = choose(through, slot, view.last_heard[source])
     if station.listens:
         for j in range(observation.ack_count[0]):
             ack, acknowledged = observation.acks[j], view.acknowledged

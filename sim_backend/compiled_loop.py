@@ -146,11 +146,12 @@ def _play(
     schedule = station.schedule
     for deciding in decision_range(schedule, first, last):
         update_estimates(station, deciding)
-        if deciding <= schedule.last_slot:
+        # Without a lead both conditions hold anyway. Saying so lets tailoring drop them.
+        if not schedule.lead or deciding <= schedule.last_slot:
             call(policy, (arguments, deciding))
             grant(station, deciding)
         slot = deciding - schedule.lead
-        if slot >= 1:
+        if not schedule.lead or slot >= 1:
             # `open_turn` does this before the decision. Here it overlaps the wait for the grants.
             record_ages(recorder, world.truth, station, slot)
             exchange(world, slot, grants_of(schedule, slot))

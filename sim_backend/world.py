@@ -80,7 +80,8 @@ def _move_queues(buffers: Buffers, truth: Truth, grants: Ints, slot: int) -> Non
 def _transmit(world: World, slot: int, k: int, source: int) -> None:
     draws, truth, heard, channel = world.draws, world.truth, world.observation.heard, at(k)
     timestamp = 0 if source == IDLE else head_timestamp(world.buffers, source)
-    if seldom(timestamp == 0):
+    is_empty = len(world.buffers.queues) > 0 and timestamp == 0  # only a queue can be
+    if seldom(source == IDLE or is_empty):
         heard[channel] = Heard.NOTHING
         truth.uplink[channel] = truth.downlink[channel] = Fate.NOT_SENT
         return

@@ -154,7 +154,15 @@ def _first_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _larger(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     is_whole = signature.args[0] in (types.int64, _WHOLE)
     compare = builder.icmp_signed if is_whole else builder.fcmp_ordered
-    return builder.select(compare(">", *values), *values)
+    result = builder.select(compare(">", *values), *values)
+    return _fenced(builder, result) if signature.args[0] == _WHOLE else result
+
+
+def _fenced(builder: Any, words: Any) -> Any:
+    """`words`. Without this LLVM would store them under a mask, which is slow on some cores."""
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    fence = cgutils.get_or_insert_function(builder.module, kind, "llvm.arithmetic.fence.v4f64")
+    return builder.bitcast(builder.call(fence, [builder.bitcast(words, _DOUBLES)]), _WORDS)
 
 
 @lower_builtin(summed, types.float64, types.Any)
