@@ -60,8 +60,13 @@ def uniform(key: np.uint64, counter: int) -> float:
 def uniform_in_parts(key: np.uint64, counter: int) -> float:
     """`uniform`, for a vectorised loop: most processors convert only one integer at a time."""
     bits = _bits(key, counter)
-    one_more = np.uint64((bits >> np.uint64(12)) | _ONE).view(np.float64)  # but for the last bit
-    return float(one_more) - 1.0 + (1 / WHOLE_DRAWS if bits & np.uint64(1 << 11) else 0.0)
+    return _fraction(bits >> np.uint64(12)) + 0.5 * _fraction(bits >> np.uint64(11) & np.uint64(1))
+
+
+@inner
+def _fraction(bits: np.uint64) -> float:
+    """Up to 52 `bits`, over 2⁵²."""
+    return float(np.uint64(bits | _ONE).view(np.float64)) - 1.0
 
 
 @inner
